@@ -3,7 +3,8 @@
 import asyncio
 import random
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Protocol
 
@@ -34,15 +35,23 @@ async def _checked(store: Store, batch: list[Access]) -> None:
             raise RuntimeError(f"block {access.block_id} came back wrong")
 
 
-async def _drive(store: Store, accesses: Iterator[Access]) -> float:
+async def keep_full(
+    send: Callable[[list[Access]], Awaitable[object]], accesses: Iterator[Access]
+) -> None:
+    """Send batches, with enough in flight to fill a volume's window."""
+
     async def caller() -> None:
         while batch := list(islice(accesses, _BATCH)):
-            await _checked(store, batch)
+            await send(batch)
 
-    started = time.perf_counter()
     async with asyncio.TaskGroup() as callers:
         for _ in range(_CALLERS):
             callers.create_task(caller())
+
+
+async def _drive(store: Store, accesses: Iterator[Access]) -> float:
+    started = time.perf_counter()
+    await keep_full(partial(_checked, store), accesses)
     await store.settle()
     return time.perf_counter() - started
 

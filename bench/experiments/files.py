@@ -3,15 +3,13 @@
 import filecmp
 import random
 import tempfile
-import time
-from collections.abc import Awaitable, Iterable
-from dataclasses import dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 from bench.context import Bench
 from bench.results import Result, Table, Target, Verdict
-from bench.workload import BLOCK_BYTES, fill
-from twinveil import Access, AsyncVolume
+from bench.turns import Turns, in_turns
+from bench.workload import BLOCK_BYTES
 from twinveil.files.catalogue import Catalogue
 from twinveil.files.copying import local_source, plan_get, plan_put
 from twinveil.files.download import download
@@ -25,23 +23,8 @@ TARGETS = {
 }
 
 
-@dataclass
-class _RawBlocks:
-    """The blocks of a volume for files, which may be written while no file uses them."""
-
-    volume: AsyncVolume
-    block_count: int
-
-    async def access(self, accesses: Iterable[Access]) -> list[bytes]:
-        return await self.volume.access(accesses, contents="files")
-
-    async def settle(self) -> None:
-        await self.volume.settle()
-
-
 async def run(bench: Bench) -> Result:
     spec, count = bench.spec(18), bench.pick(5000, 100)
-    sample = bench.pick(2**15, spec.blocks)
     with tempfile.TemporaryDirectory(dir=bench.work) as name:
         big, tree = Path(name, "big"), Path(name, "tree")
         _write_big(big, spec.blocks)
@@ -49,32 +32,41 @@ async def run(bench: Bench) -> Result:
         async with bench.deployed(spec) as deployment:
             await deployment.use_up()
             async with deployment.direct() as volume:
-                raw, catalogue = _RawBlocks(volume, sample), await Catalogue.load(volume)
-                # Before and after, so that neither side gains from a change in the machine's speed.
-                before = await _seconds(volume, fill(raw)) * spec.blocks / sample
-                big_seconds = await _round_trip(catalogue, big)
-                after = await _seconds(volume, fill(raw)) * spec.blocks / sample
-                tree_seconds = await _round_trip(catalogue, tree)
+                catalogue = await Catalogue.load(volume)
+                big_turns = await _round_trip(catalogue, big, bench.pick(2**13, 2**8))
+                tree_turns = await _round_trip(catalogue, tree, 2**13)
 
-    raw_seconds = (before + after) / 2
-    shares = {verb: raw_seconds / seconds for verb, seconds in big_seconds.items()}
-    rates = {"raw blocks, before": before, "raw blocks, after": after} | big_seconds
     big_rows = [
-        [what, f"{spec.size_bytes / x / 1e6:.1f}", f"{raw_seconds / x:.0%}"]
-        for what, x in rates.items()
-    ]
-    tree_rows = [[verb, f"{x:.1f}", f"{count / x:,.0f}"] for verb, x in tree_seconds.items()]
-    speeds = ", ".join(f"{verb} {count / x:,.0f} files/s" for verb, x in tree_seconds.items())
-    return Result(
-        {"bytes": spec.size_bytes, "seconds": rates, "files": count, "tree_seconds": tree_seconds},
         [
-            Table([f"one file of {spec}", "MB/s", "of the raw rate"], big_rows),
-            Table([f"{count:,} files, {format_size(tree_bytes)}", "seconds", "files/s"], tree_rows),
+            verb,
+            *(f"{spec.size_bytes / sum(side) / 1e6:.1f}" for side in (x.front_end, x.raw)),
+            f"{x.share:.1%} ± {x.standard_error:.1%}",
+        ]
+        for verb, x in big_turns.items()
+    ]
+    seconds = {verb: sum(x.front_end) for verb, x in tree_turns.items()}
+    tree_rows = [
+        [verb, f"{count / x:,.0f}", f"{x:.1f}", f"{sum(tree_turns[verb].raw):.1f}"]
+        for verb, x in seconds.items()
+    ]
+    tree_head = [
+        f"{count:,} files, {format_size(tree_bytes)}",
+        "files/s",
+        "seconds",
+        "raw, seconds",
+    ]
+    speeds = ", ".join(f"{verb} {count / x:,.0f} files/s" for verb, x in seconds.items())
+    turns = {verb: asdict(x) for verb, x in big_turns.items()}
+    return Result(
+        {"bytes": spec.size_bytes, "turns": turns, "files": count, "tree_seconds": seconds},
+        [
+            Table([f"one file of {spec}", "MB/s", "raw, MB/s", "of the raw rate"], big_rows),
+            Table(tree_head, tree_rows),
         ],
         {
             "big": Verdict(
-                ", ".join(f"{verb} {x:.0%}" for verb, x in shares.items()),
-                min(shares.values()) >= 0.9,
+                ", ".join(f"{verb} {x.share:.0%}" for verb, x in big_turns.items()),
+                all(x.share >= 0.9 for x in big_turns.values()),
             ),
             "tree": Verdict(f"identical; {speeds}", True),
         },
@@ -97,30 +89,19 @@ def _write_tree(top: Path, count: int) -> int:
     return total_bytes
 
 
-async def _seconds(volume: AsyncVolume, work: Awaitable[None]) -> float:
-    started = time.perf_counter()
-    await work
-    await volume.settle()
-    return time.perf_counter() - started
-
-
-async def _round_trip(catalogue: Catalogue, source: Path) -> dict[str, float]:
+async def _round_trip(catalogue: Catalogue, source: Path, turn_accesses: int) -> dict[str, Turns]:
     """Put, get, compare and remove."""
     volume, back, outcome = catalogue.volume, source.with_suffix(".back"), Outcome()
-
-    async def put() -> None:
+    async with in_turns(volume, turn_accesses) as put:
         found = local_source(volume.path, str(source), True, outcome)
         await upload(catalogue, plan_put(catalogue.tree, [found], "/copy"), outcome)
-
-    async def get() -> None:
+    async with in_turns(volume, turn_accesses) as get:
         wanted = plan_get(catalogue.tree, ["/copy"], str(back), True, outcome)
         await download(catalogue, wanted, outcome)
-
-    seconds = {"put": await _seconds(volume, put()), "get": await _seconds(volume, get())}
     outcome.raise_first_problem()
     for path in filter(Path.is_file, [source, *source.rglob("*")]):
         if not filecmp.cmp(path, back / path.relative_to(source), shallow=False):
             raise RuntimeError(f"{path.name} came back wrong")
     async with catalogue.editing() as edit:
         edit.remove((b"copy",), recursive=True)
-    return seconds
+    return {"put": put, "get": get}

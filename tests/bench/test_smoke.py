@@ -48,6 +48,14 @@ def test_runs_share_volumes_and_merge_into_one_report(tmp_path: Path) -> None:
     assert (out / "performance.md").read_text() == page
 
 
+def test_files_come_back_whole_from_turns_with_raw_accesses(tmp_path: Path) -> None:
+    done = bench(tmp_path, "files")
+    assert done.returncode == 0, done.stderr
+    figures = json.loads((tmp_path / "out" / "results.json").read_text())["files"]["figures"]
+    counts = {verb: [len(x) for x in turns.values()] for verb, turns in figures["turns"].items()}
+    assert counts == {"put": [4, 4], "get": [4, 4]}
+
+
 def test_an_unknown_name_lists_the_experiments(tmp_path: Path) -> None:
     done = bench(tmp_path, "trafic")
     assert done.returncode == 2

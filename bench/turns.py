@@ -1,0 +1,72 @@
+"""Times a front end against raw accesses in short turns, so that the machine's drift cancels."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+from bench.workload import keep_full
+from twinveil import Access, AsyncVolume
+
+
+@dataclass
+class Turns:
+    """Seconds for each turn, with the merges that it left due."""
+
+    front_end: list[float] = field(default_factory=list)
+    raw: list[float] = field(default_factory=list)
+
+    @property
+    def share(self) -> float:
+        """Of the raw rate."""
+        return sum(self.raw) / sum(self.front_end)
+
+    @property
+    def standard_error(self) -> float:
+        """Of `share`, as a ratio of sums over two or more independent pairs."""
+        share, count = self.share, len(self.raw)
+        misses = sum((y - share * x) ** 2 for x, y in zip(self.front_end, self.raw, strict=True))
+        return math.sqrt(misses * count / (count - 1)) / sum(self.front_end)
+
+
+@asynccontextmanager
+async def in_turns(volume: AsyncVolume, turn_accesses: int) -> AsyncIterator[Turns]:
+    """Hold up the body after each turn's accesses, and make the same ones again directly.
+
+    Repeating them changes no block. All time outside the repeats is charged to the body, including
+    what it prepares while its last accesses finish.
+    """
+    turns, gate, access = Turns(), asyncio.Lock(), volume.access
+    made: list[Access] = []
+    calls: list[asyncio.Task[list[bytes]]] = []
+    started = time.perf_counter()
+
+    async def repeat() -> None:
+        nonlocal started
+        await asyncio.gather(*calls)
+        await volume.settle()
+        switched = time.perf_counter()
+        turns.front_end.append(switched - started)
+        await keep_full(partial(access, contents="files"), iter(made))
+        await volume.settle()
+        started = time.perf_counter()
+        turns.raw.append(started - switched)
+        made.clear()
+        calls.clear()
+
+    async def gated(accesses: Iterable[Access], **options: Any) -> list[bytes]:
+        async with gate:
+            if len(made) >= turn_accesses:
+                await repeat()
+            made.extend(batch := list(accesses))
+            calls.append(call := asyncio.create_task(access(batch, **options)))
+        return await call
+
+    with patch.object(volume, "access", gated):
+        yield turns
+    await repeat()
