@@ -1,0 +1,35 @@
+"""Whatever each release offered to programs and scripts is still there."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+from tests.released.surface import python_lines, surface
+
+HERE = Path(__file__).parent
+
+
+def test_this_release_is_recorded():
+    assert (HERE / version("twinveil")).is_dir(), "run `python -m tests.released`"
+
+
+@pytest.mark.parametrize("record", sorted(HERE.glob("*/surface.txt")), ids=lambda x: x.parent.name)
+def test_nothing_released_is_gone(record):
+    assert sorted(set(record.read_text().splitlines()) - surface()) == []
+
+
+@pytest.mark.parametrize(
+    ("later", "breaks"),
+    [
+        (lambda a, b=1, new=2, *, c=1, other=3: None, False),
+        (lambda a, b=1: None, True),
+        (lambda a, b, *, c=1: None, True),
+        (lambda a, new=2, b=1, *, c=1: None, True),
+        (lambda a, renamed=1, *, c=1: None, True),
+        (lambda a, b=1, *, c=1, new: None, True),
+    ],
+)
+def test_a_planted_break_is_seen_and_an_addition_is_not(later, breaks):
+    released = set(python_lines("f", lambda a, b=1, *, c=1: None))
+    assert bool(released - set(python_lines("f", later))) == breaks
