@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,6 +14,22 @@ from bench.workload import keep_full
 from twinveil import Access, AsyncVolume
 
 
+@dataclass(frozen=True)
+class Ratio:
+    value: float
+    standard_error: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.1%} ± {self.standard_error:.1%}"
+
+
+def ratio(above: Sequence[float], below: Sequence[float]) -> Ratio:
+    """Of the sums of two or more pairs of turns, taking the pairs as independent."""
+    value, count = sum(above) / sum(below), len(below)
+    misses = sum((y - value * x) ** 2 for y, x in zip(above, below, strict=True))
+    return Ratio(value, math.sqrt(misses * count / (count - 1)) / sum(below))
+
+
 @dataclass
 class Turns:
     """Seconds for each turn, with the merges that it left due."""
@@ -22,16 +38,9 @@ class Turns:
     raw: list[float] = field(default_factory=list)
 
     @property
-    def share(self) -> float:
+    def share(self) -> Ratio:
         """Of the raw rate."""
-        return sum(self.raw) / sum(self.front_end)
-
-    @property
-    def standard_error(self) -> float:
-        """Of `share`, as a ratio of sums over two or more independent pairs."""
-        share, count = self.share, len(self.raw)
-        misses = sum((y - share * x) ** 2 for x, y in zip(self.front_end, self.raw, strict=True))
-        return math.sqrt(misses * count / (count - 1)) / sum(self.front_end)
+        return ratio(self.raw, self.front_end)
 
 
 @asynccontextmanager

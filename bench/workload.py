@@ -49,21 +49,22 @@ async def keep_full(
             callers.create_task(caller())
 
 
-async def _drive(store: Store, accesses: Iterator[Access]) -> float:
+async def drive(store: Store, accesses: Iterator[Access], *, check: bool = True) -> float:
+    """Seconds for the accesses, and for the merges that they leave due."""
     started = time.perf_counter()
-    await keep_full(partial(_checked, store), accesses)
+    await keep_full(partial(_checked, store) if check else store.access, accesses)
     await store.settle()
     return time.perf_counter() - started
 
 
 async def fill(store: Store) -> None:
-    await _drive(store, (Access(block, contents(block)) for block in range(store.block_count)))
+    await drive(store, (Access(block, contents(block)) for block in range(store.block_count)))
 
 
 async def sustain(store: Store, count: int) -> float:
-    """Seconds for uniform accesses, half of them writes, and for the merges that they leave due."""
+    """Seconds for uniform accesses, half of them writes."""
     blocks = (random.randrange(store.block_count) for _ in range(count))
-    return await _drive(
+    return await drive(
         store, (Access(x, contents(x) if i % 2 else None) for i, x in enumerate(blocks))
     )
 

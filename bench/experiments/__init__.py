@@ -15,6 +15,7 @@ EXPERIMENTS = (
     "links",
     "idle",
     "burst",
+    "pace",
     "checksum",
     "sizes",
     "large",

@@ -40,7 +40,7 @@ async def run(bench: Bench) -> Result:
         [
             verb,
             *(f"{spec.size_bytes / sum(side) / 1e6:.1f}" for side in (x.front_end, x.raw)),
-            f"{x.share:.1%} ± {x.standard_error:.1%}",
+            str(x.share),
         ]
         for verb, x in big_turns.items()
     ]
@@ -65,8 +65,8 @@ async def run(bench: Bench) -> Result:
         ],
         {
             "big": Verdict(
-                ", ".join(f"{verb} {x.share:.0%}" for verb, x in big_turns.items()),
-                all(x.share >= 0.9 for x in big_turns.values()),
+                ", ".join(f"{verb} {x.share.value:.0%}" for verb, x in big_turns.items()),
+                all(x.share.value >= 0.9 for x in big_turns.values()),
             ),
             "tree": Verdict(f"identical; {speeds}", True),
         },
