@@ -39,7 +39,7 @@ class BucketKernel:
         # Buckets of about the same size form a rectangle, filled out with the zero plane.
         zero_plane = plane_count(matrix.width_bytes)
         order = np.argsort(-sizes)
-        self._groups: list[NDArray[np.intp]] = []
+        self._groups: list[NDArray[np.unsignedinteger]] = []
         done = 0
         while done < len(order):
             depth = max(1, int(sizes[order[done]]))
@@ -47,7 +47,8 @@ class BucketKernel:
             rank = np.arange(depth)[:, np.newaxis]
             index = members.take(starts[group] + rank, mode="clip")
             index[rank >= sizes[group]] = zero_plane
-            self._groups.append(index)
+            # A quarter of the memory, and `take` widens it about as fast as it would read more.
+            self._groups.append(index.astype(np.min_scalar_type(zero_plane)))
             done += len(group)
         self._largest_group = max(index.size for index in self._groups)
         self._by_value = np.argsort(order).reshape(self._digit_count, -1).T.copy()

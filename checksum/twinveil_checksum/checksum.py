@@ -9,7 +9,7 @@ from twinveil_checksum.buckets import BATCH_ROWS, BucketKernel
 from twinveil_checksum.matrix import CHECKSUM_BYTES, Matrix
 from twinveil_checksum.nibbles import NibbleKernel
 
-# Bucket lists take about 800 bytes for each input byte, and are too slow to build for every call.
+# Bucket lists take up to about 400 bytes for each input byte, and are too slow to build each time.
 _MAX_BUCKET_WIDTH_BYTES = 2**14 + 64
 
 

@@ -37,7 +37,8 @@ def test_matches_the_reference(count, width):
 
 
 @pytest.mark.parametrize(
-    ("count", "width"), [(65, 16448), (65, 16449), (35, 65600), (2, MAX_WIDTH_BYTES)]
+    ("count", "width"),
+    [(65, 8184), (65, 8192), (65, 16448), (65, 16449), (35, 65600), (2, MAX_WIDTH_BYTES)],
 )
 def test_wide_rows_match_the_reference(count, width):
     rows = random_rows(count, width)
