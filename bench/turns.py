@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-from bench.workload import keep_full
+from bench.workload import drive
 from twinveil import Access, AsyncVolume
 
 
@@ -59,12 +59,9 @@ async def in_turns(volume: AsyncVolume, turn_accesses: int) -> AsyncIterator[Tur
         nonlocal started
         await asyncio.gather(*calls)
         await volume.settle()
-        switched = time.perf_counter()
-        turns.front_end.append(switched - started)
-        await keep_full(partial(access, contents="files"), iter(made))
-        await volume.settle()
+        turns.front_end.append(time.perf_counter() - started)
+        turns.raw.append(await drive(volume, iter(made), partial(access, contents="files")))
         started = time.perf_counter()
-        turns.raw.append(started - switched)
         made.clear()
         calls.clear()
 

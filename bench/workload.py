@@ -15,6 +15,8 @@ PASSPHRASE = "benchmark"
 _BATCH = 128
 _CALLERS = 18  # together a little more than a volume's window, so that it never runs dry
 
+Send = Callable[[list[Access]], Awaitable[object]]
+
 
 class Store(Protocol):
     @property
@@ -35,24 +37,21 @@ async def _checked(store: Store, batch: list[Access]) -> None:
             raise RuntimeError(f"block {access.block_id} came back wrong")
 
 
-async def keep_full(
-    send: Callable[[list[Access]], Awaitable[object]], accesses: Iterator[Access]
-) -> None:
-    """Send batches, with enough in flight to fill a volume's window."""
+async def drive(store: Store, accesses: Iterator[Access], send: Send | None = None) -> float:
+    """Seconds for the accesses, and for the merges that they leave due.
+
+    Each batch goes to `send`, which by default checks what it reads.
+    """
+    send = send or partial(_checked, store)
 
     async def caller() -> None:
         while batch := list(islice(accesses, _BATCH)):
             await send(batch)
 
+    started = time.perf_counter()
     async with asyncio.TaskGroup() as callers:
         for _ in range(_CALLERS):
             callers.create_task(caller())
-
-
-async def drive(store: Store, accesses: Iterator[Access], *, check: bool = True) -> float:
-    """Seconds for the accesses, and for the merges that they leave due."""
-    started = time.perf_counter()
-    await keep_full(partial(_checked, store) if check else store.access, accesses)
     await store.settle()
     return time.perf_counter() - started
 

@@ -30,7 +30,8 @@ async def run(bench: Bench) -> Result:
                 accesses = [
                     _WORKLOADS[name](random.randrange(spec.blocks), first + i) for i in range(count)
                 ]
-                seconds[name].append(await drive(volume, iter(accesses), check=False))
+                # Unchecked, since checking would add work to the reads alone.
+                seconds[name].append(await drive(volume, iter(accesses), volume.access))
 
     means = [sum(turns) / len(turns) for turns in zip(*seconds.values(), strict=True)]
     rows = [
