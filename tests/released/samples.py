@@ -3,14 +3,13 @@
 import asyncio
 import os
 import random
-import subprocess
-import sys
 import tarfile
 import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
-from tests.support.processes import AgentProcess, clean_environment, running_agents
+from tests.cli.helpers import Cli
+from tests.support.processes import AgentProcess, running_agents
 from twinveil import AsyncVolume, Tuning, Volume
 from twinveil.engine import merger
 from twinveil.engine.reader import Reader
@@ -70,7 +69,7 @@ def _make_files(top: Path, tree: Path, agents: list[AgentProcess]) -> None:
     with Volume.create(folder, 16 * BLOCK, BLOCK, agents=invites, passphrase=PASSPHRASE) as volume:
         volume.read_blocks(list(range(16)) * 8)
         volume.grow(BLOCKS * BLOCK)
-    twinveil(folder, "put", "-r", tree, "/")
+    Cli(folder, PASSPHRASE)("put", "-r", tree, "/")
     with Volume.open(folder, passphrase=PASSPHRASE) as volume:
         volume.read_blocks(list(range(BLOCKS)) * 4)
         # Less padding, which a restore skips anyway, keeps the archive small.
@@ -107,9 +106,3 @@ async def _make_interrupted(folder: Path, kind: str) -> None:
             await reached.wait()
             reading.cancel()
             await volume._engine.abandon()
-
-
-def twinveil(folder: Path, *arguments: object) -> None:
-    command = [sys.executable, "-m", "twinveil", *map(str, arguments)]
-    given = {"TWINVEIL_VOLUME": str(folder), "TWINVEIL_PASSPHRASE": PASSPHRASE}
-    subprocess.run(command, env=clean_environment() | given, check=True)

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.cli.helpers import Cli
 from tests.released import samples
-from tests.released.samples import BLOCKS, PASSPHRASE, contents, twinveil
+from tests.released.samples import BLOCKS, PASSPHRASE, contents
 from tests.support.processes import running_agents
 from twinveil import Volume
 from twinveil.state.database import Table
@@ -35,7 +36,7 @@ def addresses(sample, tmp_path):
 
 
 def assert_holds(folder, sizes, copy):
-    twinveil(folder, "get", "-r", "/.", copy)
+    Cli(folder, PASSPHRASE)("get", "-r", "/.", copy)
     files = [x for x in copy.rglob("*") if x.is_file() and not x.is_symlink()]
     found = {f"/{x.relative_to(copy)}": x.read_bytes() for x in files}
     assert found == {name: contents(size) for name, size in sizes.items()}

@@ -11,7 +11,7 @@ HERE = Path(__file__).parent
 
 
 def test_this_release_is_recorded():
-    assert (HERE / version("twinveil")).is_dir(), "run `python -m tests.released`"
+    assert (HERE / version("twinveil") / "surface.txt").is_file(), "run `python -m tests.released`"
 
 
 @pytest.mark.parametrize("record", sorted(HERE.glob("*/surface.txt")), ids=lambda x: x.parent.name)
