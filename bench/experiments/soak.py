@@ -6,7 +6,7 @@ from bench.context import Bench
 from bench.results import Result, Table, Target, Verdict
 
 TARGETS = {"flat": Target("resident memory over a soak", "flat: ≤ 5% up in the second half")}
-_ROUNDS = 64  # an agent's memory swings by a third between rounds, so a trend needs many
+_ROUNDS = 64  # an agent's memory varies by tens of MB between rounds, so a trend needs many
 
 
 async def run(bench: Bench) -> Result:

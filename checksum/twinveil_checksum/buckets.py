@@ -47,7 +47,7 @@ class BucketKernel:
             rank = np.arange(depth)[:, np.newaxis]
             index = members.take(starts[group] + rank, mode="clip")
             index[rank >= sizes[group]] = zero_plane
-            # A quarter of the memory, and `take` widens it about as fast as it would read more.
+            # Half the memory or less. `take` has to widen it, which costs little.
             self._groups.append(index.astype(np.min_scalar_type(zero_plane)))
             done += len(group)
         self._largest_group = max(index.size for index in self._groups)
