@@ -2,6 +2,8 @@
 
 import re
 
+from twinveil_protocol.human import cited
+
 _SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _SPELLINGS = {
     spelling: seconds
@@ -10,14 +12,15 @@ _SPELLINGS = {
 } | {"hr": 3600, "hrs": 3600}
 _NUMBER = r"[0-9]{1,9}(?:\.[0-9]{1,9})?"
 _PART = re.compile(rf"({_NUMBER})\s*([a-z]+)\s*")
+_MOST_CHARS = 100
 
 
 def parse_duration(text: str) -> float:
     """In seconds. A bare number is refused: 10 could as well be meant as minutes."""
     typed = text.strip().lower()
-    parts = _PART.findall(typed)
+    parts = _PART.findall(typed) if len(typed) <= _MOST_CHARS else []
     if not parts or _PART.sub("", typed) or any(unit not in _SPELLINGS for _, unit in parts):
-        raise ValueError(f"{text!r} is not a duration: write it like 30s, 10m, 1h30m or 1d")
+        raise ValueError(f"{cited(text)} is not a duration: write it like 30s, 10m, 1h30m or 1d")
     if not (seconds := sum(float(number) * _SPELLINGS[unit] for number, unit in parts)):
         raise ValueError("the duration must be more than zero")
     return seconds

@@ -9,6 +9,7 @@ from twinveil_protocol.address import split_address
 
 _PREFIX = "twinveil1-"
 _CHECK_BYTES = 4
+_MOST_CHARS = 4096  # the longest invite has about 500
 # What mail, chat and editors put into or around a long line.
 _NOISE = re.compile("[\\s\"'`<>\\\\\u00ad\u200b-\u200f\u2018\u2019\u201c\u201d\u2060\ufeff]")
 
@@ -25,6 +26,8 @@ class Invite:
 
     @classmethod
     def decode(cls, text: str) -> "Invite":
+        if len(text) > _MOST_CHARS:
+            raise ValueError(f"that is not an invite: it is over {_MOST_CHARS} characters long")
         text = _NOISE.sub("", text).lower()
         if not text.startswith(_PREFIX):
             raise ValueError(
