@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Self
 from twinveil import VolumeFullError, WrongContentsError
 from twinveil.files.edit import Edit
 from twinveil.files.entries import Content, Entry, File, Place, pack_entry, pack_key
-from twinveil.files.space import Space
+from twinveil.files.space import Hold, Space
+from twinveil.files.suspects import Suspects
 from twinveil.files.tree import Tree
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume
+
+Changes = Mapping[Place, Entry | None]
 
 
 class Catalogue:
@@ -22,9 +25,11 @@ class Catalogue:
         self.volume = volume
         self.tree = Tree(records)
         self.space = Space(volume, _contents(self.tree.entries()))
+        self.suspects = Suspects(records, self.space.overlaps.keys)
+        self._holds = self._hold_all(self.tree.items())  # one for each record of a file
         self._committing = asyncio.Lock()
         self._doubtful_places: set[Place] = set()
-        self._doubtful_contents: list[Content] = []
+        self._doubtful_holds: list[Hold] = []
 
     @classmethod
     async def load(cls, volume: "AsyncVolume") -> Self:
@@ -53,33 +58,59 @@ class Catalogue:
         async with self.editing():
             pass
 
-    async def _commit(self, changes: Mapping[Place, Entry | None]) -> None:
+    async def _commit(self, changes: Changes) -> None:
         """A commit that raised may yet take effect, so both its old and its new blocks stay held.
 
         The next one ends the doubt, by writing those records again as this process sees them.
         """
         written = {place: self.tree.at(place) for place in self._doubtful_places} | dict(changes)
-        records = {pack_key(p): None if x is None else pack_entry(x) for p, x in written.items()}
-        added = _contents(changes.values())
-        for content in added:
-            self.space.hold(content)
+        records = self._records(written)
+        added = self._hold_all(changes.items())
         try:
             await self.volume.write_records(records)
         except (VolumeFullError, WrongContentsError):  # refused, which leaves no doubt
-            self._release(added)
+            _release(added.values())
             raise
         except BaseException:
             self._doubtful_places.update(changes)
-            self._doubtful_contents += added
+            self._doubtful_holds += added.values()
             raise
-        self._release(_contents(map(self.tree.at, changes)) + self._doubtful_contents)
-        self._doubtful_places, self._doubtful_contents = set(), []
+        _release(self._doubtful_holds)
+        self._doubtful_places, self._doubtful_holds = set(), []
+        self._apply(changes, added)
+
+    def _records(self, written: Changes) -> dict[bytes, bytes | None]:
+        records = {pack_key(p): None if x is None else pack_entry(x) for p, x in written.items()}
+        touched = _contents([*written.values(), *map(self.tree.at, written)])
+        if any(content in self.suspects for content in touched):
+            records |= self.suspects.marks(
+                _contents({**dict(self.tree.items()), **written}.values())
+            )
+        return records
+
+    def _hold_all(self, items: Iterable[tuple[Place, Entry | None]]) -> dict[Place, Hold]:
+        """All or none."""
+        holds: dict[Place, Hold] = {}
+        try:
+            for place, entry in items:
+                if isinstance(entry, File):
+                    holds[place] = self.space.holding(entry.content)
+        except BaseException:
+            _release(holds.values())
+            raise
+        return holds
+
+    def _apply(self, changes: Changes, added: Mapping[Place, Hold]) -> None:
+        replaced = [self._holds.pop(place) for place in changes if place in self._holds]
+        self._holds |= added
         for place, entry in changes.items():
             self.tree.set(place, entry)
+        _release(replaced)
 
-    def _release(self, contents: Iterable[Content]) -> None:
-        for content in contents:
-            self.space.release(content)
+
+def _release(holds: Iterable[Hold]) -> None:
+    for hold in holds:
+        hold.release()
 
 
 def _contents(entries: Iterable[Entry | None]) -> list[Content]:

@@ -14,9 +14,9 @@ from typing import Protocol
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from twinveil import Access, IntegrityError
-from twinveil.files.entries import Content, Extent
+from twinveil.files.entries import Content
 from twinveil.files.paths import VolumePath, show
-from twinveil.files.space import Space
+from twinveil.files.space import Reservation, Space
 from twinveil.files.transfer import Transfer
 
 _KEY_BYTES = 16
@@ -25,12 +25,13 @@ _ENDLESS = 2**63
 
 
 class DamagedFileError(IntegrityError):
-    """Some of a file's blocks were lost. The volume and its other files are unaffected."""
+    """Some of a file's blocks were lost or overwritten. The volume and its other files are unaffected."""
 
 
 def damaged(path: VolumePath) -> DamagedFileError:
     return DamagedFileError(
-        f"{show(path)}: the file is damaged, since part of it was lost. Put it again, or remove it"
+        f"{show(path)}: the file is damaged, since part of it was lost or overwritten. "
+        "Put it again, or remove it"
     )
 
 
@@ -46,15 +47,13 @@ class Writer:
     """Writes one file to free blocks. Call `release` in any case, once the transfer has ended."""
 
     def __init__(self, space: Space, transfer: Transfer, expected_bytes: int | None = None) -> None:
-        self._space = space
+        self._blocks = Reservation(space)
         self._transfer = transfer
         self._expected_bytes = _ENDLESS if expected_bytes is None else expected_bytes
         self._key = secrets.token_bytes(_KEY_BYTES)
         self._hash = hashlib.sha256()
         self._size_bytes = 0
         self._rest = b""
-        self._extents: list[Extent] = []
-        self._content: Content | None = None
 
     async def write(self, data: bytes) -> None:
         step = self._transfer.batch_blocks * self._transfer.block_size
@@ -69,39 +68,21 @@ class Writer:
         self._expected_bytes, rest, self._rest = 0, self._rest, b""
         await self._store(rest)
         self._transfer.count_file(self._transfer.blocks_for(self._size_bytes))
-        digest = self._hash.digest()[:_DIGEST_BYTES]
-        self._content = Content(self._size_bytes, self._key, digest, tuple(self._extents))
-        self._space.hold(self._content)
-        return self._content
+        return self._blocks.seal(self._size_bytes, self._key, self._hash.digest()[:_DIGEST_BYTES])
 
     def release(self) -> None:
-        if self._content is None:
-            self._space.give_back(self._extents)
-        else:
-            self._space.release(self._content)
+        self._blocks.release()
 
     async def _store(self, data: bytes) -> None:
         width, count = self._transfer.block_size, self._transfer.blocks_for(len(data))
-        blocks = self._allocate(count)
+        expected = self._transfer.blocks_for(self._expected_bytes - self._size_bytes)
+        blocks = self._blocks.take(count, max(count, expected))
         masked = _masked(self._key, self._size_bytes, data.ljust(count * width, b"\0"))
         self._hash.update(data)
         self._size_bytes += len(data)
         await self._transfer.add(
             [Access(block, masked[i * width : (i + 1) * width]) for i, block in enumerate(blocks)]
         )
-
-    def _allocate(self, count: int) -> list[int]:
-        expected = max(count, self._transfer.blocks_for(self._expected_bytes - self._size_bytes))
-        blocks: list[int] = []
-        while len(blocks) < count:
-            last = self._extents[-1] if self._extents else None
-            first, taken = self._space.take(count - len(blocks), expected - len(blocks), last)
-            blocks += range(first, first + taken)
-            if last is not None and sum(last) == first:
-                self._extents[-1] = (last[0], last[1] + taken)
-            else:
-                self._extents.append((first, taken))
-        return blocks
 
 
 class Receiver(Protocol):
@@ -141,3 +122,15 @@ async def read_content(
     for index in range(first, end, transfer.batch_blocks) or [first]:
         reads = [Access(block) for block in islice(places, transfer.batch_blocks)]
         await transfer.add(reads, partial(take, index))
+
+
+class Verdict:
+    """A receiver that keeps nothing but whether the file was intact."""
+
+    intact = False
+
+    async def write(self, data: bytes) -> None:
+        pass
+
+    def end(self, intact: bool) -> None:
+        self.intact = intact

@@ -14,6 +14,7 @@ from twinveil.files import mounts
 from twinveil.files.catalogue import Catalogue
 from twinveil.files.entries import Entry, File, Link, full_mode, kind_of, size_of
 from twinveil.files.paths import VolumePath, parse, show
+from twinveil.files.space import Hold
 from twinveil.files.streaming import IncomingFile, get_nothing, get_span
 
 _collector = threading.local()
@@ -43,14 +44,13 @@ def describe(path: VolumePath, entry: Entry) -> dict[str, Any]:
     return info
 
 
-async def hold_file(catalogue: Catalogue, path: VolumePath, pad_to_bytes: int) -> File:
+async def hold_file(catalogue: Catalogue, path: VolumePath, pad_to_bytes: int) -> tuple[File, Hold]:
     try:
         file = catalogue.tree.file(path)
     except OSError:
         await get_nothing(catalogue, pad_to_bytes)
         raise
-    catalogue.space.hold(file.content)
-    return file
+    return file, catalogue.space.holding(file.content)
 
 
 class _Handle(AbstractBufferedFile):  # type: ignore[misc]
@@ -77,8 +77,9 @@ class ReadHandle(_Handle):
         self._path, self._pad_to_bytes, self._fetched = parse(path), pad_to_bytes, False
         with contextlib.ExitStack() as stack:
             self._mount = mount = stack.enter_context(mounts.using(credentials))
-            self._file = file = mount.run(hold_file(mount.catalogue, self._path, pad_to_bytes))
-            stack.callback(mount.call, lambda catalogue: catalogue.space.release(file.content))
+            file, hold = mount.run(hold_file(mount.catalogue, self._path, pad_to_bytes))
+            self._file = file
+            stack.callback(mount.call, lambda _: hold.release())
             self.details = describe(self._path, file)
             self._resources = contextlib.ExitStack()
             super().__init__(fs, path, "rb", **options | {"size": file.content.size_bytes})

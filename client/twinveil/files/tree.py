@@ -69,8 +69,12 @@ class Tree(Lookup):
     def children(self, folder: Folder) -> list[tuple[bytes, Entry]]:
         return sorted(self._folders.get(folder.number, {}).items())
 
+    def items(self) -> Iterator[tuple[Place, Entry]]:
+        for number, children in self._folders.items():
+            yield from (((number, name), entry) for name, entry in children.items())
+
     def entries(self) -> Iterator[Entry]:
-        return (entry for children in self._folders.values() for entry in children.values())
+        return (entry for _, entry in self.items())
 
     def walk(self, top: Entry) -> Iterator[tuple[VolumePath, Entry]]:
         """`top` and all below it, by their paths from it. A folder comes before what is in it."""
