@@ -13,6 +13,7 @@ from twinveil.links.patience import DEFAULT_TIMEOUT
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.reports import Stats, Status, status_of
 from twinveil.state.folder import PathLike
+from twinveil.state.records import limit_bytes
 from twinveil.state.state import Contents
 from twinveil.state.wrapping import check_passphrase
 from twinveil.upkeep import Upkeep
@@ -169,19 +170,28 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         self._engine.check_running()
         return dict(self._engine.state.records.values)
 
+    def check_records(self, changes: Mapping[bytes, bytes | None], *, spare_bytes: int = 0) -> None:
+        """Raise VolumeFullError unless `write_records(changes)` would leave `spare_bytes` free."""
+        self._engine.check_running()
+        self._engine.state.records.check(_as_records(changes), limit_bytes(self.size), spare_bytes)
+
     async def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Set records, or delete them with None: durably, and all or nothing."""
-        checked = {
-            arguments.as_bytes(key): None if value is None else arguments.as_bytes(value)
-            for key, value in changes.items()
-        }
+        checked = _as_records(changes)
         engine, state = self._engine, self._engine.state
         engine.check_running()
         engine.check_contents("files")
-        state.records.update(checked, state.record_room_bytes)
+        state.records.update(checked, limit_bytes(self.size))
         state.contents = "files"
         state.save_progress()
         await engine.durable()
+
+
+def _as_records(changes: Mapping[bytes, bytes | None]) -> dict[bytes, bytes | None]:
+    return {
+        arguments.as_bytes(key): None if value is None else arguments.as_bytes(value)
+        for key, value in changes.items()
+    }
 
 
 async def _assemble(build: Callable[[AsyncExitStack], Awaitable[opening.Parts]]) -> AsyncVolume:

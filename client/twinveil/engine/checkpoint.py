@@ -27,9 +27,10 @@ async def take_checkpoint(engine: Engine, now: float) -> None:
     # Ordered by its upper half. The lower half tells apart the checkpoints of two copies.
     checkpoint = state.meta.checkpoints_begun << 32 | state.random.below(2**32)
     state.save_meta()
+    snapshot = Snapshot(state, now)
     await engine.durable()
     with engine.context.transfer(_PIECES_IN_FLIGHT * PIECE_BYTES):
-        await engine.in_session(partial(_store, Snapshot(state, now), checkpoint))
+        await engine.in_session(partial(_store, snapshot, checkpoint))
     state.meta.checkpoint_at = now
     state.save_meta()
     state.save_pins()

@@ -1,7 +1,12 @@
 """Small named values kept in the client's state, for the file catalogue.
 
-They cost no accesses, so a look-up shows nothing. Checkpoints pad them to a public size, which is
-therefore also their limit.
+They cost no accesses, so a look-up shows nothing. The clouds see only their padded size, in a
+checkpoint. That is the floor, which follows from public counts, for as long as they fit it. Records
+that outgrow the floor are padded to a step: the next power of two.
+
+A change of step tells the clouds that something was written, so steps are few: Padmé would take one
+for every 3% of growth. A step is also never taken back. That would show a removal, or, as the floor
+rose past the records, their exact size.
 """
 
 from collections.abc import Mapping
@@ -14,11 +19,17 @@ from twinveil.state.journal import Journal
 from twinveil_protocol.human import format_size
 
 _OVERHEAD_BYTES = 24  # no less than a record's framing in a checkpoint
+STEP_ROW = 16  # in the table META
 
 
 def room_bytes(blocks: int, accesses: int) -> int:
-    """It grows with use, so that the checkpoint of a huge, empty volume is small."""
+    """The floor. It grows with use, so that the checkpoint of a huge, empty volume is small."""
     return 2**21 + min(256 * accesses, 32 * blocks)
+
+
+def limit_bytes(volume_bytes: int) -> int:
+    """An agent allows a volume 256 MiB beyond a multiple of its size. Three checkpoints fit."""
+    return 80 * 2**20 + volume_bytes
 
 
 def pack_record(key: bytes, value: bytes) -> bytes:
@@ -40,15 +51,33 @@ class Records:
             self._rows[key], self.values[key] = row, value
         self._last_row = max(self._rows.values(), default=0)
         self._used_bytes = sum(_cost(*item) for item in self.values.items())
+        self.step_bytes = int.from_bytes(journal.get(Table.META, STEP_ROW) or b"")
+
+    def padded_bytes(self, used_bytes: int, floor_bytes: int, most_bytes: int) -> int:
+        """What a checkpoint pads `used_bytes` of records to. A new step is staged."""
+        if used_bytes > max(floor_bytes, self.step_bytes):
+            step = 1 << (used_bytes - 1).bit_length()
+            self.step_bytes = min(step, most_bytes) if used_bytes <= most_bytes else step
+        self._journal.put(Table.META, STEP_ROW, self.packed_step())
+        return max(floor_bytes, self.step_bytes)
+
+    def packed_step(self) -> bytes:
+        return self.step_bytes.to_bytes(8)
+
+    def check(self, changes: Mapping[bytes, bytes | None], room: int, spare_bytes: int = 0) -> int:
+        """Returns by how much `changes` would grow the records, if that leaves `spare_bytes`."""
+        growth = sum(_cost(k, v) - _cost(k, self.values.get(k)) for k, v in changes.items())
+        needed = self._used_bytes + growth + spare_bytes
+        if growth + spare_bytes > 0 and needed > room:
+            raise VolumeFullError(
+                f"the catalogue of names would pass its limit of {format_size(room)}. Nothing was "
+                "changed. Remove files, pack small ones into an archive, or grow the volume by "
+                f"{-((room - needed) // 2**20)} MiB, which raises the limit by as much"
+            )
+        return growth
 
     def update(self, changes: Mapping[bytes, bytes | None], room: int) -> None:
-        growth = sum(_cost(k, v) - _cost(k, self.values.get(k)) for k, v in changes.items())
-        if growth > 0 and self._used_bytes + growth > room:
-            raise VolumeFullError(
-                f"the catalogue has reached its limit of {format_size(room)}: "
-                "remove files, or grow the volume"
-            )
-        self._used_bytes += growth
+        self._used_bytes += self.check(changes, room)
         for key, value in changes.items():
             if value is not None:
                 if key not in self._rows:

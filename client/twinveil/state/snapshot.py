@@ -19,7 +19,7 @@ from twinveil.oram.stash import SCRATCH
 from twinveil.state import packing
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
-from twinveil.state.records import pack_record
+from twinveil.state.records import STEP_ROW, limit_bytes, pack_record
 from twinveil.state.state import FREE_LABEL, LABEL, META_ROW, PROGRESS_ROW, State
 from twinveil_protocol.limits import PIECE_BYTES
 
@@ -51,8 +51,13 @@ class Snapshot:
             (Table.META, META_ROW, meta.model_dump_json().encode()),
             (Table.META, PROGRESS_ROW, state.progress()),
         ]
-        self._records = list(state.records.values.items())
-        self._room_bytes = state.record_room_bytes
+        self._records = [pack_record(*record) for record in state.records.values.items()]
+        used_bytes = sum(_ENTRY.size + len(record) for record in self._records)
+        padded_bytes = state.records.padded_bytes(
+            used_bytes, state.record_room_bytes, limit_bytes(state.parameters.size_bytes)
+        )
+        self._padding_bytes = padded_bytes - used_bytes
+        self._first.append((Table.META, STEP_ROW, state.records.packed_step()))
         self._stash_bound = min(state.parameters.settled_stash_bound, state.accesses)
 
     def pieces(self, checkpoint: int) -> Iterator[bytes]:
@@ -86,12 +91,9 @@ class Snapshot:
             yield Table.CELLS, i + 1, state.cell(cell)
 
     def _padded_records(self) -> Iterator[Row]:
-        used_bytes = 0
         for row, record in enumerate(self._records):
-            packed = pack_record(*record)
-            used_bytes += _ENTRY.size + len(packed)
-            yield Table.RECORDS, row + 1, packed
-        yield _PADDING, 0, bytes(padded(used_bytes, self._room_bytes) - used_bytes)
+            yield Table.RECORDS, row + 1, record
+        yield _PADDING, 0, bytes(self._padding_bytes)
 
 
 def _context(keys: Keys, checkpoint: int, index: int, header: bytes) -> bytes:
