@@ -2,6 +2,7 @@
 
 import math
 import operator
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from twinveil.engine.calls import Access
 from twinveil.oram.parameters import PRESETS, Parameters, Tuning
 from twinveil_protocol import limits
 from twinveil_protocol.arrays import Buffer
-from twinveil_protocol.human import format_size
+from twinveil_protocol.human import cited, format_size
 from twinveil_protocol.invite import Invite
 
 _LOCAL_CLOUDS = {"local": 2, "local-single": 1}
@@ -21,7 +22,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     except TypeError:
         number = None
     if number is None or isinstance(value, bool) or not low <= number <= high:
-        raise ValueError(f"{name} must be an integer from {low} to {high}, not {value!r}")
+        raise ValueError(f"{name} must be an integer from {low} to {high}, not {cited(value)}")
     return number
 
 
@@ -34,9 +35,9 @@ def as_bytes(data: Buffer) -> bytes:
 
 
 def seconds(timeout: float) -> float:
-    if not isinstance(timeout, int | float) or math.isnan(timeout) or timeout <= 0:
-        raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
-    return float(timeout)
+    if not isinstance(timeout, int | float) or not timeout > 0:
+        raise ValueError(f"timeout must be a positive number of seconds, not {cited(timeout)}")
+    return math.inf if timeout > sys.float_info.max else float(timeout)
 
 
 def block_count(size: int, block_size: int, most_blocks: int = limits.MAX_BLOCKS) -> int:
@@ -63,8 +64,8 @@ def parameters_for(
 ) -> Parameters:
     block_size = integer("block_size", block_size, limits.MIN_BLOCK_BYTES, limits.MAX_BLOCK_BYTES)
     if not isinstance(tuning, Tuning):
-        if tuning not in PRESETS:
-            raise ValueError(f"tuning must be one of {', '.join(PRESETS)}, not {tuning!r}")
+        if not isinstance(tuning, str) or tuning not in PRESETS:
+            raise ValueError(f"tuning must be one of {', '.join(PRESETS)}, not {cited(tuning)}")
         tuning = PRESETS[tuning]
     return Parameters.choose(block_count(size, block_size, most_blocks), block_size, clouds, tuning)
 

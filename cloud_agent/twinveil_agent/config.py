@@ -15,11 +15,15 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from twinveil_agent.errors import ConfigError as ConfigError
 from twinveil_agent.stores import Store, open_store
+from twinveil_protocol import bounded
 from twinveil_protocol.address import split_address
-from twinveil_protocol.human import decode_text, parse_size
+from twinveil_protocol.human import cited, decode_text, parse_size, shortened
 
 ENV_PREFIX = "TWINVEIL_AGENT_"
 CONFIG_VARIABLE = ENV_PREFIX + "CONFIG"
+_MOST_FILE_BYTES = 2**16
+_MOST_VALUE_CHARS = 4096
+_PROBLEMS_SHOWN = 5
 
 
 def _address(text: str) -> str:
@@ -105,14 +109,27 @@ def to_toml(values: Mapping[str, str | float]) -> str:
 
 def read_file(path: Path) -> dict[str, Any]:
     try:
-        values = tomllib.loads(_plain_spaces(decode_text(path.read_bytes())))
-        if unknown := [_unknown(key) for key in values if key not in Config.model_fields]:
-            raise ValueError("; ".join(unknown))
+        values = _parse(decode_text(bounded.read_file(path, _MOST_FILE_BYTES)))
+        if unknown := [key for key in values if key not in Config.model_fields]:
+            raise ValueError("; ".join(map(_unknown, unknown[:_PROBLEMS_SHOWN])))
         return _tidy(values, path.parent)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
-        raise ConfigError(f"{path}: {error}") from None
+    except ValueError as error:
+        raise ConfigError(f"{path}: {shortened(str(error), 500)}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    for number, line in enumerate(text.split("\n"), 1):
+        # tomllib takes gigabytes for a key of thousands of dotted parts.
+        if len(line) > _MOST_VALUE_CHARS and not line.lstrip().startswith("#"):
+            raise ValueError(
+                f"line {number} is too long: the limit is {_MOST_VALUE_CHARS} characters"
+            )
+    try:
+        return tomllib.loads(_plain_spaces(text))
+    except RecursionError:
+        raise ValueError("its brackets nest too deeply") from None
 
 
 def _plain_spaces(text: str) -> str:
@@ -143,12 +160,15 @@ def _tidy(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     tidy = {k: v for k, v in trimmed.items() if v != ""}
     if isinstance(cache_dir := tidy.get("cache_dir"), str):
         if not cache_dir.isprintable():
-            raise ConfigError(f"cache_dir: {cache_dir!r} holds a control character")
+            raise ConfigError(f"cache_dir: {cited(cache_dir)} holds a control character")
         tidy["cache_dir"] = folder.absolute() / os.path.expanduser(cache_dir)
     return tidy
 
 
 def validate(values: dict[str, Any]) -> Config:
+    for key, value in values.items():
+        if isinstance(value, str | Path) and len(str(value)) > _MOST_VALUE_CHARS:
+            raise ConfigError(f"{key}: it is too long: the limit is {_MOST_VALUE_CHARS} characters")
     try:
         return Config.model_validate(values)
     except ValidationError as error:
@@ -158,7 +178,7 @@ def validate(values: dict[str, Any]) -> Config:
 
 def _unknown(key: str) -> str:
     close = difflib.get_close_matches(key.lower(), Config.model_fields, n=1)
-    return f"unknown setting {key!r}" + (f" (did you mean {close[0]!r}?)" if close else "")
+    return f"unknown setting {cited(key)}" + (f" (did you mean {close[0]!r}?)" if close else "")
 
 
 def _explain(problem: Any) -> str:

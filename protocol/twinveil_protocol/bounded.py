@@ -58,7 +58,10 @@ def read_to_end(
     start: bytes = b"",
     writer_ended: Callable[[], bool] = lambda: False,
 ) -> bytes:
-    """`writer_ended` tells that no more is to come, though the writer's children hold the pipe."""
+    """A terminal's input ends with its first line.
+
+    `writer_ended` tells that no more is to come, though the writer's children hold the pipe.
+    """
     data, deadline = bytearray(start), time.monotonic() + seconds
     while True:
         ended, piece = writer_ended(), None
@@ -70,6 +73,8 @@ def read_to_end(
         data += piece or b""
         if len(data) > most_bytes:
             raise TooLongError(f"it is too long: the limit is {format_size(most_bytes)}")
+        if data.endswith(b"\n") and os.isatty(descriptor):
+            return bytes(data)
         if time.monotonic() > deadline:
             raise OSError(errno.ETIMEDOUT, f"it did not end within {seconds:g} s")
 

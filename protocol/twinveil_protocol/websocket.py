@@ -3,14 +3,18 @@
 import asyncio
 import contextlib
 import ssl
+from http import HTTPStatus
 from typing import TYPE_CHECKING
 
 import aiohttp
 
+from twinveil_protocol import awake, descriptors
 from twinveil_protocol.address import split_address
 from twinveil_protocol.channel import Channel, LinkError, ProtocolError
 from twinveil_protocol.identity import Identity
 from twinveil_protocol.limits import MAX_MESSAGE_BYTES
+from twinveil_protocol.proxies import Proxy, proxy_for
+from twinveil_protocol.resolver import Resolver
 from twinveil_protocol.tls import Meter, client_context
 
 if TYPE_CHECKING:
@@ -26,26 +30,28 @@ class WebSocketChannel:
         self,
         socket: "aiohttp.ClientWebSocketResponse | web.WebSocketResponse",
         owner: aiohttp.ClientSession | None = None,
+        proxy: Proxy | None = None,
     ) -> None:
         self._socket = socket
         self._owner = owner
+        self._title = f"the connection through {proxy.title}" if proxy else "the connection"
 
     async def send(self, frame: bytes) -> None:
         try:
             await self._socket.send_bytes(frame)
         except (aiohttp.ClientError, OSError, RuntimeError) as error:
-            raise LinkError("the connection was lost") from error
+            raise LinkError(f"{self._title} was lost") from error
 
     async def receive(self) -> bytes:
         try:
             frame = await self._socket.receive()
         except (aiohttp.ClientError, OSError, RuntimeError) as error:
-            raise LinkError("the connection was lost") from error
+            raise LinkError(f"{self._title} was lost") from error
         if isinstance(frame.data, bytes):
             return frame.data
         if frame.type is aiohttp.WSMsgType.TEXT or isinstance(frame.data, aiohttp.WebSocketError):
             raise ProtocolError("a frame is oversized or malformed")
-        raise LinkError("the connection was closed")
+        raise LinkError(f"{self._title} was closed")
 
     async def close(self) -> None:
         try:
@@ -79,18 +85,31 @@ async def _dial(address: str, tls: ssl.SSLContext | aiohttp.Fingerprint) -> Chan
         split_address(address)
     except ValueError as error:
         raise LinkError(str(error)) from None
-    session = aiohttp.ClientSession(middlewares=(_refuse_redirects,))
+    proxy = proxy_for(address)
+    descriptors.reserve_standard()
+    connector = aiohttp.TCPConnector(resolver=Resolver())
+    session = aiohttp.ClientSession(connector=connector, middlewares=(_refuse_redirects,))
     try:
-        async with asyncio.timeout(_CONNECT_SECONDS):
+        async with awake.timeout(_CONNECT_SECONDS):
             socket = await session.ws_connect(
-                f"wss://{address}{ROUTE}", ssl=tls, compress=0, max_msg_size=MAX_MESSAGE_BYTES + 1
+                f"wss://{address}{ROUTE}",
+                ssl=tls,
+                compress=0,
+                max_msg_size=MAX_MESSAGE_BYTES + 1,
+                proxy=f"http://{proxy.address}" if proxy else None,
+                proxy_headers=proxy.headers if proxy else None,
             )
     except BaseException as error:
         await session.close()
-        if isinstance(error, aiohttp.ClientError | OSError):
+        if not isinstance(error, aiohttp.ClientError | OSError):
+            raise
+        if proxy is None:
             raise LinkError(_explain(error)) from error
-        raise
-    return WebSocketChannel(socket, session)
+        # aiohttp's error holds the request's headers, and so the proxy's password.
+        raise LinkError(_explain_through(proxy, error)) from None
+    if (raw := socket.get_extra_info("socket")) is not None:
+        descriptors.keep_from_children(raw.fileno())
+    return WebSocketChannel(socket, session, proxy)
 
 
 async def _refuse_redirects(
@@ -113,4 +132,21 @@ def _explain(error: Exception) -> str:
         return f"cannot connect ({error.os_error.strerror or type(error.os_error).__name__})"
     if isinstance(error, aiohttp.ServerDisconnectedError | aiohttp.ClientOSError):
         return "it hung up during the handshake, as an agent does that does not know this identity"
+    if isinstance(error, aiohttp.ClientResponseError):  # its text quotes the raw answer
+        return "what answers there does not speak the protocol"
     return f"the handshake failed ({error})"
+
+
+def _explain_through(proxy: Proxy, error: Exception) -> str:
+    if isinstance(error, aiohttp.ClientProxyConnectionError | aiohttp.ClientConnectorDNSError):
+        reason = error.os_error.strerror or type(error.os_error).__name__
+        return f"cannot connect to {proxy.title} ({reason})"
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        if error.status != HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
+            return f"{proxy.title} did not open a tunnel to it (HTTP status {error.status})"
+        if proxy.headers:
+            return f"{proxy.title} refused the user name and password (HTTP status 407)"
+        return f"{proxy.title} wants a user name and password in its URL (HTTP status 407)"
+    if isinstance(error, aiohttp.ServerDisconnectedError | aiohttp.ClientOSError):
+        return f"either {proxy.title} hung up, or the agent does not know this identity"
+    return f"through {proxy.title}, {_explain(error)}"

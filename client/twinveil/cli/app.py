@@ -9,10 +9,14 @@ import typer
 
 from twinveil.cli.options import SHARED
 from twinveil.cli.settings import Settings
+from twinveil_protocol.usage import Group
+
+_WITH_HUMAN_SIZES = ("ls",)  # whose -h means what it does in a shell, and not help
 
 
 def build(verbs: Iterable[str], groups: Mapping[str, str]) -> typer.Typer:
     app = typer.Typer(
+        cls=Group,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -29,7 +33,8 @@ def build(verbs: Iterable[str], groups: Mapping[str, str]) -> typer.Typer:
         name = verb.replace("-", "_").replace(" ", "_")
         function = getattr(import_module(f"twinveil.cli.verbs.{name}"), name)
         group, _, word = verb.rpartition(" ")
-        parents[group].command(word)(_with_shared_options(function))
+        own = {"help_option_names": ["--help"]} if verb in _WITH_HUMAN_SIZES else None
+        parents[group].command(word, context_settings=own)(_with_shared_options(function))
     return app
 
 
@@ -49,7 +54,9 @@ def _root(
     settings: Settings,
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version", "-V", callback=_show_version, is_eager=True, help="Show the version."
+        ),
     ] = False,
 ) -> None:
     """Oblivious storage across two clouds: neither learns what you store, or which part you use."""

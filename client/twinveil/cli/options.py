@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import stat
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,11 +39,14 @@ def _duration(text: str) -> float:
 
 
 def recovery_file(name: str) -> Path:
-    """Catches a mistyped `--key` before the passphrase is asked for."""
+    """Catches a mistyped `--key`, or a typo in the file, before the passphrase is asked for."""
+    from twinveil.keyfile import read_sealed
+
     path = Path(os.path.expanduser(name)).absolute()
     if path.is_dir():
         raise ValueError(f"--key takes the file from `twinveil key export`, and {path} is a folder")
-    path.stat()
+    if stat.S_ISREG(path.stat().st_mode):  # a pipe can be read only once
+        read_sealed(path)
     return path
 
 

@@ -56,7 +56,14 @@ class Settings:
 
     def passphrase(self, *, new: bool = False) -> str:
         """Call it once, and outside an event loop, where Ctrl-C would not end a prompt."""
-        return obtain(self.passphrase_file, self.passphrase_command, new=new)
+        return obtain(
+            self.passphrase_file, self.passphrase_command, new=new, seconds=self.passphrase_seconds
+        )
+
+    @property
+    def passphrase_seconds(self) -> float:
+        """A verb's own default time-out is for outages, and does not extend this wait."""
+        return self.timeout if self.timeout_given else 0
 
     def open(self) -> "Volume":
         from twinveil import Volume

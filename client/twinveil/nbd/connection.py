@@ -15,6 +15,7 @@ from twinveil.nbd.export import Export
 from twinveil.nbd.handshake import Handshake
 from twinveil.nbd.parser import Parser, Request
 from twinveil.nbd.wire import GREETING, MAX_PAYLOAD_BYTES, Command, simple_reply
+from twinveil_protocol import awake
 from twinveil_protocol.concurrency import Signal, together
 
 T = TypeVar("T")
@@ -45,7 +46,7 @@ class Connection:
         self._writer.transport.set_write_buffer_limits(0)
         try:
             with contextlib.suppress(OSError, EOFError):
-                async with asyncio.timeout(_HANDSHAKE_SECONDS):
+                async with awake.timeout(_HANDSHAKE_SECONDS):
                     export = await self._negotiate()
                 if export is not None:
                     await together(self._start_requests(export), self._answer_requests())

@@ -9,6 +9,7 @@ from twinveil import AsyncVolume, TwinveilError, WrongContentsError
 from twinveil.nbd.connection import Connection
 from twinveil.nbd.device import Device
 from twinveil.nbd.wire import ProtocolError
+from twinveil_protocol import awake
 
 MOST_CONNECTIONS = 16
 _GRACE_SECONDS = 30.0
@@ -66,7 +67,7 @@ class Server:
         """The wait has an end, because an outage or a client that reads nothing need not."""
         self._device.shut_down()
         try:
-            async with asyncio.timeout(self._grace_seconds):
+            async with awake.timeout(self._grace_seconds):
                 for connection in list(self._connections):
                     await connection.until_idle()
         except TimeoutError:

@@ -1,8 +1,9 @@
-"""Secrets wrapped under a passphrase: Argon2id, then AES-256-GCM, in a small JSON document."""
+"""Secrets wrapped under a passphrase: Argon2id, then AES-256-GCM."""
 
+import json
 import os
 import unicodedata
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -10,11 +11,15 @@ from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from twinveil.errors import LocalStateError, WrongPassphraseError
+from twinveil_protocol.human import cited, format_size
 
 Purpose = Literal["twinveil state", "twinveil recovery key"]
 FORMAT_VERSION = 1
 _NONCE = bytes(12)  # each salt makes a key that is used once
 _COST = (2**16, 3, 4)  # KiB, passes and lanes: the second of RFC 9106's recommended settings
+# A file chooses its own costs, so these keep a bad one from taking all memory or hanging us.
+_MOST_COST = (2**18, 10, 16)
+_MOST_PASSPHRASE_CHARS = 2**17
 
 
 class _Versioned(BaseModel):
@@ -22,17 +27,42 @@ class _Versioned(BaseModel):
     version: int
 
 
-class _Wrapped(_Versioned):
+class Wrapped(BaseModel):
+    """A sealed secret, and what turns the passphrase into its key."""
+
     model_config = ConfigDict(ser_json_bytes="hex", val_json_bytes="hex")
 
-    # The limits keep a bad file from hanging us.
-    memory_kib: Annotated[int, Field(ge=1024, le=2**21)]
-    passes: Annotated[int, Field(ge=1, le=16)]
-    lanes: Annotated[int, Field(ge=1, le=16)]
+    memory_kib: Annotated[int, Field(ge=1024, lt=2**32)]
+    passes: Annotated[int, Field(ge=1, lt=2**32)]
+    lanes: Annotated[int, Field(ge=1, lt=2**24)]
     salt: Annotated[bytes, Field(min_length=16, max_length=16)]
     sealed: bytes = b""
 
-    def cipher(self, passphrase: str) -> AESGCM:
+    @classmethod
+    def seal(cls, label: str, secret: bytes, passphrase: str) -> Self:
+        """`label` says what the secret is for, and `open` needs the same."""
+        memory_kib, passes, lanes = _COST
+        wrapped = cls(memory_kib=memory_kib, passes=passes, lanes=lanes, salt=os.urandom(16))
+        wrapped.sealed = wrapped._cipher(passphrase).encrypt(_NONCE, secret, label.encode())
+        return wrapped
+
+    def check_cost(self, origin: object) -> None:
+        memory_kib, passes, lanes = _MOST_COST
+        if self.memory_kib > memory_kib or self.passes > passes or self.lanes > lanes:
+            raise LocalStateError(
+                f"{origin} is damaged: it asks for {format_size(self.memory_kib * 1024)} of "
+                f"memory, {self.passes} passes and {self.lanes} lanes to try a passphrase, and "
+                f"the limits are {format_size(memory_kib * 1024)}, {passes} and {lanes}"
+            )
+
+    def open(self, label: str, passphrase: str, origin: object) -> bytes:
+        self.check_cost(origin)
+        try:
+            return self._cipher(passphrase).decrypt(_NONCE, self.sealed, label.encode())
+        except InvalidTag:
+            raise WrongPassphraseError(f"the passphrase does not open {origin}") from None
+
+    def _cipher(self, passphrase: str) -> AESGCM:
         kdf = Argon2id(
             salt=self.salt,
             length=32,
@@ -42,26 +72,27 @@ class _Wrapped(_Versioned):
         )
         # Keyboards and systems differ in how they spell an accented letter.
         typed = unicodedata.normalize("NFC", passphrase).encode(errors="surrogateescape")
-        return AESGCM(kdf.derive(typed))
+        try:
+            return AESGCM(kdf.derive(typed))
+        except MemoryError:
+            needed = format_size(self.memory_kib * 1024)
+            raise LocalStateError(f"out of memory: trying a passphrase takes {needed}") from None
 
 
 def check_passphrase(passphrase: str) -> None:
     if not isinstance(passphrase, str) or not passphrase:
         raise ValueError("the passphrase must be a string, and not an empty one")
+    if len(passphrase) > _MOST_PASSPHRASE_CHARS:
+        raise ValueError(
+            f"the passphrase is too long: the limit is {_MOST_PASSPHRASE_CHARS:,} characters"
+        )
 
 
 def wrap(purpose: Purpose, secret: bytes, passphrase: str) -> bytes:
-    memory_kib, passes, lanes = _COST
-    wrapped = _Wrapped(
-        format=purpose,
-        version=FORMAT_VERSION,
-        memory_kib=memory_kib,
-        passes=passes,
-        lanes=lanes,
-        salt=os.urandom(16),
-    )
-    wrapped.sealed = wrapped.cipher(passphrase).encrypt(_NONCE, secret, purpose.encode())
-    return wrapped.model_dump_json(indent=1).encode() + b"\n"
+    """Returns a small JSON document."""
+    fields = Wrapped.seal(purpose, secret, passphrase).model_dump(mode="json")
+    document = {"format": purpose, "version": FORMAT_VERSION, **fields}
+    return json.dumps(document, indent=1).encode() + b"\n"
 
 
 def unwrap(purpose: Purpose, document: bytes | str, passphrase: str, origin: object) -> bytes:
@@ -69,15 +100,12 @@ def unwrap(purpose: Purpose, document: bytes | str, passphrase: str, origin: obj
         found = _Versioned.model_validate_json(document)
         if found.format == purpose and found.version > FORMAT_VERSION:
             raise LocalStateError(
-                f"{origin} has format version {found.version}, and this release reads up to "
-                f"{FORMAT_VERSION}: upgrade Twinveil"
+                f"{origin} has format version {cited(found.version)}, and this release reads up "
+                f"to {FORMAT_VERSION}: upgrade Twinveil"
             )
-        wrapped = _Wrapped.model_validate_json(document)
+        wrapped = Wrapped.model_validate_json(document) if found.format == purpose else None
     except ValidationError:
         wrapped = None
-    if wrapped is None or wrapped.format != purpose:
+    if wrapped is None:
         raise LocalStateError(f"{origin} is damaged, or is not a {purpose}")
-    try:
-        return wrapped.cipher(passphrase).decrypt(_NONCE, wrapped.sealed, purpose.encode())
-    except InvalidTag:
-        raise WrongPassphraseError(f"the passphrase does not open {origin}") from None
+    return wrapped.open(purpose, passphrase, origin)

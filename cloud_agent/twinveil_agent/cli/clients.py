@@ -14,6 +14,8 @@ from twinveil_protocol.human import format_size, printable
 if TYPE_CHECKING:
     from twinveil_agent.registry import Registry
 
+_MOST_ANSWER_CHARS = 4096
+
 app = typer.Typer(help="List and revoke clients, and set their quotas.", no_args_is_help=True)
 
 Name = Annotated[
@@ -109,7 +111,7 @@ def revoke(
     delete_data: Annotated[
         bool, typer.Option("--delete-data", help="Also delete its volumes, for good.")
     ] = False,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before deleting.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before deleting.")] = False,
 ) -> None:
     """Shut a client out for good. A running agent ends its sessions within seconds."""
     from twinveil_agent import clients
@@ -147,5 +149,5 @@ def _confirm(name: str, title: str) -> None:
         raise ConfigError("--delete-data needs a terminal to ask on, or --yes")
     say(f"This destroys every volume of {title}. The other cloud's half cannot bring one back.")
     print(f"Type {name[:12]} to go on: ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip() not in (name[:12], name):
+    if sys.stdin.readline(_MOST_ANSWER_CHARS).strip() not in (name[:12], name):
         raise OperatorError("nothing was changed")

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 def invite(
     config_file: ConfigFile = None,
-    label: Annotated[str, typer.Option(help="Who it is for. `clients list` shows this.")] = "",
+    label: Annotated[
+        str, typer.Option(metavar="TEXT", help="Who it is for. `clients list` shows this.")
+    ] = "",
     quota: Annotated[
         str, typer.Option(metavar="SIZE", help="The most that its volumes' sizes may add up to.")
     ] = "default",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import typer
 
 from twinveil_agent.errors import ConfigError
-from twinveil_protocol.human import printable
+from twinveil_protocol.human import error_line
 
 if TYPE_CHECKING:
     from twinveil_agent.config import Config
@@ -30,7 +30,7 @@ ConfigFile = Annotated[
 
 
 def say(line: str) -> None:
-    print(printable(line), file=sys.stderr)
+    print(error_line(line), file=sys.stderr)
 
 
 def load_config(path: Path | None) -> "Config":

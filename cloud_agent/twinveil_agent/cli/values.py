@@ -2,7 +2,7 @@
 
 from twinveil_agent.errors import ConfigError
 from twinveil_protocol.durations import parse_duration
-from twinveil_protocol.human import parse_size
+from twinveil_protocol.human import cited, parse_size
 
 _MAX_LABEL_CHARS = 100
 
@@ -11,7 +11,7 @@ def duration_seconds(text: str) -> float:
     try:
         return parse_duration(text)
     except ValueError as error:
-        raise ConfigError(str(error)) from None
+        raise ConfigError(f"--expires: {error}") from None
 
 
 def quota_bytes(text: str) -> int | None:
@@ -23,7 +23,7 @@ def quota_bytes(text: str) -> int | None:
     except ValueError as error:
         raise ConfigError(f"{error}, or `default` for the config's quota") from None
     if size_bytes >= 2**63:
-        raise ConfigError(f"{text!r} is too large for a quota")
+        raise ConfigError(f"{cited(text)} is too large for a quota")
     return size_bytes
 
 

@@ -33,7 +33,13 @@ def key_passwd(
         raise ValueError("standard input cannot carry both passphrases")
     folder, old = settings.existing_folder(), settings.passphrase()
     Volume.inspect(folder, passphrase=old)  # a typo shows before two more prompts do
-    new = obtain(new_passphrase_file, new_passphrase_command, new=True, option="new-passphrase")
+    new = obtain(
+        new_passphrase_file,
+        new_passphrase_command,
+        new=True,
+        option="new-passphrase",
+        seconds=settings.passphrase_seconds,
+    )
     Volume.change_passphrase(folder, passphrase=old, new_passphrase=new)
     settings.report(
         {"changed": True},

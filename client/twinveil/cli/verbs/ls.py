@@ -3,13 +3,13 @@
 import os
 import stat
 import time
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from twinveil.cli.file_verbs import Recursive, look_up
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import printable
+from twinveil_protocol.human import format_size, printable
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue import Catalogue
@@ -17,11 +17,32 @@ if TYPE_CHECKING:
     from twinveil.files.paths import VolumePath
 
 
+def _flag(long: str, short: str, help: str) -> Any:
+    return typer.Option(long, short, help=help)
+
+
 def ls(
     settings: Settings,
     path: Annotated[str, typer.Argument(metavar="[PATH]", help="By default, the root.")] = "/",
     long: Annotated[bool, typer.Option("--long", "-l", help="Show mode, size and time.")] = False,
     recursive: Recursive = False,
+    human: Annotated[bool, _flag("--human-readable", "-h", "With -l, sizes like 1.5 MiB.")] = False,
+    directory: Annotated[bool, _flag("--directory", "-d", "List a folder itself.")] = False,
+    by_time: Annotated[bool, _flag("--by-time", "-t", "Newest first.")] = False,
+    by_size: Annotated[bool, _flag("--by-size", "-S", "Largest first.")] = False,
+    reverse: Annotated[bool, typer.Option("--reverse", help="Reverse the order.")] = False,
+    always: Annotated[
+        bool,
+        typer.Option(
+            "--all",
+            "-a",
+            "-A",
+            "-1",
+            "-F",
+            "-p",
+            help="Change nothing: every name is listed, one to a line, with / after a folder.",
+        ),
+    ] = False,
 ) -> None:
     """List files, without any access."""
     from twinveil.files.entries import Folder, size_of
@@ -30,15 +51,23 @@ def ls(
     top = parse(path)
 
     def listing(catalogue: "Catalogue") -> list[tuple["VolumePath", "Entry"]]:
-        if not isinstance(entry := catalogue.tree.entry(top), Folder):
+        if not isinstance(entry := catalogue.tree.entry(top), Folder) or directory:
             return [((), entry)]
         if recursive:
             return list(catalogue.tree.walk(entry))[1:]
         return [((name,), child) for name, child in catalogue.tree.children(entry)]
 
     found = look_up(settings, listing)
-    width = max((len(str(size_of(entry))) for _, entry in found), default=0)
-    lines = [_line(below or top[-1:], entry, width if long else None) for below, entry in found]
+    if by_size or by_time:
+        found.sort(key=lambda item: -(size_of(item[1]) if by_size else item[1].mtime_ns))
+    if reverse:
+        found.reverse()
+    sizes = [format_size(size_of(entry)) if human else str(size_of(entry)) for _, entry in found]
+    width = max(map(len, sizes), default=0)
+    lines = [
+        _line(below or top[-1:], entry, size.rjust(width) if long else None)
+        for (below, entry), size in zip(found, sizes, strict=True)
+    ]
     if found or settings.json:
         settings.report([_values(top + below, entry) for below, entry in found], "\n".join(lines))
 
@@ -48,11 +77,11 @@ def _escaped(name: bytes) -> str:
     return printable(name.replace(b"\\", b"\\\\").decode(errors="backslashreplace"))
 
 
-def _line(names: "VolumePath", entry: "Entry", size_width: int | None) -> str:
-    from twinveil.files.entries import Folder, Link, full_mode, size_of
+def _line(names: "VolumePath", entry: "Entry", size: str | None) -> str:
+    from twinveil.files.entries import Folder, Link, full_mode
 
     name = _escaped(b"/".join(names)) + "/" * isinstance(entry, Folder)
-    if size_width is None:
+    if size is None:
         return name
     if isinstance(entry, Link):
         name += f" -> {_escaped(entry.target)}"
@@ -60,7 +89,7 @@ def _line(names: "VolumePath", entry: "Entry", size_width: int | None) -> str:
         when = time.strftime("%Y-%m-%d %H:%M", time.localtime(entry.mtime_ns // 10**9))
     except (OverflowError, OSError):
         when = "????-??-?? ??:??"
-    return f"{stat.filemode(full_mode(entry))}  {size_of(entry):>{size_width}}  {when}  {name}"
+    return f"{stat.filemode(full_mode(entry))}  {size}  {when}  {name}"
 
 
 def _values(path: "VolumePath", entry: "Entry") -> dict[str, object]:

@@ -1,0 +1,73 @@
+"""Help and usage errors for both commands, in a user's words and not in Python's.
+
+Typer shows an argument's Python type, and adds brackets and dots to a name that has its own.
+"""
+
+import re
+from functools import partial
+from typing import Any
+
+from typer.core import TyperGroup
+
+from twinveil_protocol.human import error_line
+
+_TYPE = re.compile(r" <([^<>]*)>(?:\.\.\.)?$")
+_METAVARS = {"str": "TEXT", "int": "NUMBER", "float": "NUMBER", "path": "PATH"}
+
+
+class Group(TyperGroup):
+    """Give this as `cls` to the outermost `Typer`. It tidies every verb below it."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        _tidy(self)
+
+    def make_context(self, *arguments: Any, **options: Any) -> Any:
+        return _with_short_errors(partial(super().make_context, *arguments, **options))
+
+    def invoke(self, ctx: Any) -> Any:
+        return _with_short_errors(partial(super().invoke, ctx))
+
+
+def _with_short_errors(step: partial[Any]) -> Any:
+    """A usage error quotes the bad input, however long it is."""
+    try:
+        return step()
+    except Exception as error:
+        # Typer has either click's exceptions or its own copies, depending on its release.
+        usage: Any = error
+        if hasattr(usage, "format_message") and type(usage).__name__ != "NoArgsIsHelpError":
+            message = usage.format_message()
+            message = re.sub(r"a valid (int|integer|int range)\b", "a whole number", message)
+            message = re.sub(r"a valid float( range)?\b", "a number", message)
+            usage.format_message = lambda: error_line(" ".join(message.split("\n\t")))
+        raise
+
+
+def _tidy(command: Any) -> None:
+    for parameter in command.params:
+        parameter.get_help_record = partial(_help_record, parameter, parameter.get_help_record)
+        if parameter.param_type_name == "argument":
+            parameter.get_usage_pieces = partial(_usage_pieces, parameter)
+    for inner in getattr(command, "commands", {}).values():
+        _tidy(inner)
+
+
+def _usage_pieces(argument: Any, _context: Any) -> list[str]:
+    name = (argument.metavar or argument.name.upper()).strip("[].")
+    shown = name if argument.required else f"[{name}]"
+    return [shown if argument.nargs == 1 else f"{shown}..."]
+
+
+def _help_record(parameter: Any, original: Any, context: Any) -> tuple[str, str] | None:
+    if (record := original(context)) is None:
+        return None
+    name, text = record
+    if parameter.param_type_name == "argument":
+        return _usage_pieces(parameter, context)[0], text
+    return _TYPE.sub(lambda kind: " " + _metavar(kind[1]), name), text
+
+
+def _metavar(kind: str) -> str:
+    kind = kind.removeprefix("list[").removesuffix("]")
+    return kind if "|" in kind else _METAVARS.get(kind.split()[0], "VALUE")
