@@ -1,13 +1,11 @@
 """The public API for blocking programs: `AsyncVolume`, run on a thread of its own."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from twinveil.async_volume import AsyncVolume
-from twinveil.errors import VolumeClosedError
 from twinveil.loop_thread import LoopThread, run_alone
 from twinveil.reports import Stats, Status
 
@@ -32,7 +30,7 @@ def _opening(function: Callable[P, Coroutine[Any, Any, AsyncVolume]]) -> Callabl
         try:
             return Volume(thread, thread.run(work))
         except BaseException:
-            thread.stop()
+            thread.close()
             raise
 
     return call
@@ -56,6 +54,7 @@ class Volume:
         """Use `create` or `open`."""
         self._thread = thread
         self._volume = volume
+        thread.last_work = volume.close
 
     create = staticmethod(_opening(AsyncVolume.create))
     open = staticmethod(_opening(AsyncVolume.open))
@@ -111,12 +110,17 @@ class Volume:
 
         return self._thread.run(between_steps())
 
+    def check_records(self, changes: Mapping[bytes, bytes | None], *, spare_bytes: int = 0) -> None:
+        """Raise VolumeFullError unless `write_records(changes)` would leave `spare_bytes` free."""
+
+        async def between_steps() -> None:
+            self._volume.check_records(changes, spare_bytes=spare_bytes)
+
+        self._thread.run(between_steps())
+
     def close(self) -> None:
-        try:
-            with contextlib.suppress(VolumeClosedError):
-                self._thread.run(self._volume.close())
-        finally:
-            self._thread.stop()
+        """Finish planned work if possible, and unlock. A program's exit does the same."""
+        self._thread.close()
 
     def __enter__(self) -> "Volume":
         return self

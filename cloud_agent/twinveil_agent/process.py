@@ -16,10 +16,9 @@ from twinveil_agent.config import Config
 from twinveil_agent.server import Running, serve
 from twinveil_protocol.event_loop import run_in_loop
 from twinveil_protocol.identity import short_name
+from twinveil_protocol.interruption import SIGNALS
 
 log = logging.getLogger(__name__)
-
-_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 _M_ARENA_MAX = -8
 
@@ -31,7 +30,7 @@ def run(config: Config, child: bool) -> None:
         _share_one_heap()
         run_in_loop(_Process(config, child).live())
     finally:
-        for number in _SIGNALS:  # a late one must not turn a clean stop into a failure
+        for number in SIGNALS:  # a late one must not turn a clean stop into a failure
             signal.signal(number, signal.SIG_IGN)
 
 
@@ -56,8 +55,9 @@ class _Process:
                 loop.call_soon_threadsafe(self._signalled, work)
 
         # Not the loop's own handlers: it puts the fatal defaults back when it closes.
-        for number in _SIGNALS:
-            signal.signal(number, on_signal)
+        for number in SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # `nohup`
+                signal.signal(number, on_signal)
         with contextlib.suppress(asyncio.CancelledError):
             await work
         log.info("stopped")

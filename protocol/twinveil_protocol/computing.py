@@ -5,28 +5,22 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from twinveil_protocol.arrays import Rows
+from twinveil_protocol.workers import Workers
 
 T = TypeVar("T")
 
 _INLINE_BYTES = 2**16  # below this, handing work to a thread costs more than the work
-_pools: dict[bool, ThreadPoolExecutor] = {}
-
-
-def _start_pools() -> None:
-    """Few threads: more would only fight over the GIL and the CPU's cache."""
-    _pools[False] = ThreadPoolExecutor(max(1, min(4, (os.cpu_count() or 1) // 2)), "twinveil-merge")
-    _pools[True] = ThreadPoolExecutor(1, "twinveil-read")
-
-
-_start_pools()
-os.register_at_fork(after_in_child=_start_pools)
+# Few threads: more would only fight over the GIL and the CPU's cache.
+_pools = {
+    False: Workers(max(1, min(4, (os.cpu_count() or 1) // 2)), "twinveil-merge"),
+    True: Workers(1, "twinveil-read"),
+}
 
 
 async def compute(size_bytes: int, work: Callable[[], T], *, urgent: bool = False) -> T:

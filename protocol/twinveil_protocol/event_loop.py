@@ -2,22 +2,46 @@
 
 import asyncio
 from collections.abc import Coroutine
+from functools import partial
 from typing import Any, TypeVar
 
-import uvloop
+from twinveil_protocol import descriptors, interruption
 
 T = TypeVar("T")
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
-    loop = uvloop.new_event_loop()
+    descriptors.reserve_standard()  # libuv aborts the process if it is handed one of them
+    loop: asyncio.AbstractEventLoop
+    try:
+        import uvloop
+    except RuntimeError:  # it imports the thread pools, which refuse once the main thread has ended
+        loop = asyncio.SelectorEventLoop()
+    else:
+        loop = uvloop.new_event_loop()
     loop.set_exception_handler(_report)
     return loop
 
 
 def run_in_loop(work: Coroutine[Any, Any, T]) -> T:
+    """In a command, a first signal cancels `work`, and a second one all that it still waits for."""
     with asyncio.Runner(loop_factory=new_loop) as runner:
-        return runner.run(work)
+        loop = runner.get_loop()
+        main = loop.create_task(work)
+
+        async def outcome() -> T:
+            return await main
+
+        with interruption.answered_by(
+            partial(loop.call_soon_threadsafe, main.cancel),
+            partial(loop.call_soon_threadsafe, _cancel_all),
+        ):
+            return runner.run(outcome())
+
+
+def _cancel_all() -> None:
+    for task in asyncio.all_tasks():
+        task.cancel()
 
 
 def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

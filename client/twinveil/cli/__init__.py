@@ -4,9 +4,8 @@
 or aiohttp inside its function.
 """
 
-from twinveil.cli.app import build
-from twinveil.cli.failures import reported
-from twinveil_protocol.program import trim_start_and_exit
+from twinveil.cli.failures import explain
+from twinveil_protocol.program import command
 
 # `verbs/NAME.py` defines the function NAME, with `_` for `-` or a space. Help lists them in this
 # order. The first of two words is one of the groups, which come last.
@@ -47,6 +46,7 @@ GROUPS = {
 
 
 def main() -> None:
-    trim_start_and_exit()
-    with reported():
+    with command("twinveil", explain):
+        from twinveil.cli.app import build  # slow enough for a Ctrl-C to land in it
+
         build(VERBS, GROUPS)(prog_name="twinveil")

@@ -3,11 +3,11 @@
 import dataclasses
 import json
 import os
-import sys
 from collections.abc import Sequence
 from datetime import datetime
 
-from twinveil_protocol.human import printable
+from twinveil_protocol.human import error_line, printable
+from twinveil_protocol.program import say
 
 
 def as_json(values: object) -> str:
@@ -25,7 +25,7 @@ def _plain(value: object) -> object:
 
 
 def warn(message: str) -> None:
-    print(f"twinveil: {printable(message)}", file=sys.stderr, flush=True)
+    say(f"twinveil: {error_line(message)}")
 
 
 def moment(time: datetime | None) -> str:

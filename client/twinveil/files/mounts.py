@@ -1,6 +1,5 @@
 """One open volume for each folder, shared by all file systems and threads of this process."""
 
-import concurrent.futures.thread  # noqa: F401 (its exit hook must be registered before ours)
 import contextlib
 import hmac
 import os
@@ -10,9 +9,10 @@ from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from twinveil import AsyncVolume, VolumeNotFoundError, WrongPassphraseError
+from twinveil import AsyncVolume, VolumeNotFoundError, WrongPassphraseError, exiting
+from twinveil.files import leftovers
 from twinveil.files.catalogue import Catalogue
-from twinveil.loop_thread import LoopThread
+from twinveil.loop_thread import LoopThread, refuse_if_exiting
 
 T = TypeVar("T")
 _Identity = tuple[int, int]  # of a folder, however its path is spelled
@@ -40,8 +40,9 @@ class Mount:
         try:
             self.catalogue = self.run(_load(credentials.folder, passphrase, credentials.timeout))
         except BaseException:
-            self._thread.stop()
+            self._thread.close()
             raise
+        self._thread.last_work = self.catalogue.volume.close
 
     def _prove(self, passphrase: str) -> bytes:
         text = unicodedata.normalize("NFC", passphrase).encode(errors="surrogateescape")
@@ -61,10 +62,12 @@ class Mount:
         return self.run(work())
 
     def close(self) -> None:
-        try:
-            self.run(self.catalogue.volume.close())
-        finally:
-            self._thread.stop()
+        self._thread.close()
+
+    @property
+    def usable(self) -> bool:
+        """Not in a forked child, nor late in the exit: there a lock may be held for ever."""
+        return not self._thread.inherited and not exiting.too_late()
 
 
 async def _load(folder: str, passphrase: str, timeout: float) -> Catalogue:
@@ -108,6 +111,8 @@ def _slot(folder: str) -> _Slot:
 @contextlib.contextmanager
 def using(credentials: Credentials) -> Iterator[Mount]:
     """The volume stays open afterwards, because opening it is slow."""
+    refuse_if_exiting()
+    leftovers.wait_for_collected()
     slot = _slot(credentials.folder)
     with slot.lock:
         mount = slot.mount = slot.mount or Mount(credentials)
@@ -116,24 +121,20 @@ def using(credentials: Credentials) -> Iterator[Mount]:
     try:
         yield mount
     finally:
-        with slot.lock:
-            mount.users -= 1
-            slot.close_if_unwanted()
+        if mount.usable:
+            with slot.lock:
+                mount.users -= 1
+                slot.close_if_unwanted()
 
 
 def close_when_unused(folder: str) -> None:
+    if exiting.too_late():
+        return
+    leftovers.wait_for_collected()
     with contextlib.suppress(VolumeNotFoundError), (slot := _slot(folder)).lock:
         if slot.mount is not None:
             slot.mount.unwanted = True
             slot.close_if_unwanted()
 
 
-def _close_all() -> None:
-    for slot in list(_slots.values()):
-        with slot.lock:
-            slot.close()
-
-
-# `atexit` would be too late: closing needs thread pools, which refuse work by then.
-threading._register_atexit(_close_all)  # type: ignore[attr-defined]
 os.register_at_fork(after_in_child=_slots.clear)

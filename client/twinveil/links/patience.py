@@ -8,8 +8,10 @@ from twinveil.errors import AgentUnreachableError, IntegrityError
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links, SilenceError
 from twinveil.state.meta import Member
+from twinveil_protocol import awake
 from twinveil_protocol.channel import Dialer, LinkError
 from twinveil_protocol.concurrency import finish
+from twinveil_protocol.proxies import UnusableProxyError
 
 T = TypeVar("T")
 
@@ -27,16 +29,18 @@ class Patience:
         self._silences = 0
         self._strikes = 0
         self._struck: object = None
+        self._hopeless = False
 
     def succeeded(self) -> None:
         self.failing_since, self._failures, self._silences = None, 0, 0
 
     def failed(self, error: Exception) -> float:
         """Returns how long to wait before the next try."""
+        self._hopeless = _is_hopeless(error)
         if isinstance(error, SilenceError):
             self._silences += 1
         if self.failing_since is None:
-            now = asyncio.get_running_loop().time()
+            now = awake.now()
             self.failing_since = error.since if isinstance(error, SilenceError) else now
         self._failures += 1
         return min(1.0, self.timeout / 4, 0.01 * 2.0 ** min(self._failures, 10))
@@ -44,8 +48,8 @@ class Patience:
     def exhausted(self, waiting_since: float = float("-inf")) -> bool:
         if self.failing_since is None:
             return False
-        waited = asyncio.get_running_loop().time() - max(self.failing_since, waiting_since)
-        return waited >= self.timeout
+        waited = awake.seconds_since(max(self.failing_since, waiting_since))
+        return self._hopeless or waited >= self.timeout
 
     def silence_seconds(self, in_flight_bytes: int) -> float:
         """A slow link can look dead, so each silence in a row buys a large transfer more time."""
@@ -63,7 +67,14 @@ class Patience:
             )
 
     def unreachable(self, error: Exception) -> AgentUnreachableError:
+        if _is_hopeless(error):
+            return AgentUnreachableError(str(error))
         return AgentUnreachableError(f"gave up after {self.timeout:g} s: {error}")
+
+
+def _is_hopeless(error: Exception) -> bool:
+    """Whether it is a bad setting, which no wait will mend."""
+    return any(isinstance(x, UnusableProxyError) for x in (error, error.__cause__))
 
 
 class Visitor:

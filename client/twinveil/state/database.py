@@ -5,12 +5,14 @@ import contextlib
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
 from pathlib import Path
 from typing import Protocol
 
 from twinveil.errors import LocalStateError
+from twinveil.state.connections import Connections
+from twinveil_protocol.concurrency import finish
+from twinveil_protocol.workers import Workers
 
 
 class Table(IntEnum):
@@ -55,14 +57,16 @@ _BYTES_PER_STATEMENT = 2**20  # a cached statement keeps a copy of the values th
 class SqliteDatabase:
     """Reads run on the caller's thread, and commits on a thread and connection of their own."""
 
-    def __init__(self, path: Path, *, create: bool = False) -> None:
+    def __init__(self, path: Path, *, create: bool = False, folder_locked: bool = True) -> None:
         self._path = path
-        self._thread = ThreadPoolExecutor(1, "twinveil-journal")
-        with self._errors():
+        self._thread = Workers(1, "twinveil-journal")
+        with self._errors(), contextlib.ExitStack() as undo:
             if create:
                 # SQLite gives its side files the mode of this one.
                 os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-            self._writer = self._connect()
+            self._connections = Connections(path, folder_locked=folder_locked)
+            undo.callback(self._connections.close)
+            self._reader, self._writer = self._connections.reader, self._connections.writer
             if create:
                 self._writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
                 self._writer.execute("PRAGMA journal_mode = WAL")
@@ -71,29 +75,21 @@ class SqliteDatabase:
                 self._writer.executescript(f"BEGIN; {tables} COMMIT;")
             for setting in _SETTINGS:
                 self._writer.execute(f"PRAGMA {setting}")
-            self._reader = self._connect()
-
-    def _connect(self) -> sqlite3.Connection:
-        return sqlite3.connect(
-            self._path.absolute().as_uri() + "?mode=rw",
-            uri=True,
-            isolation_level=None,
-            check_same_thread=False,
-            cached_statements=512,
-        )
+            undo.pop_all()
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
-            raise LocalStateError(f"cannot use {self._path}: {error}") from error
+            cause = error.strerror if isinstance(error, OSError) else error
+            raise LocalStateError(f"cannot use {self._path}: {cause}") from error
 
     def get(self, table: Table, keys: Sequence[int]) -> list[bytes | None]:
         # One result row with a column for each key, since every step gives up the GIL.
         values: list[bytes | None] = []
         column = f"(SELECT value FROM {table.name} WHERE key = ?)"
-        with self._errors():
+        with self._errors(), self._connections.turn:
             for part in _parts(len(keys)):
                 values += self._reader.execute(
                     f"SELECT {_marks(column, part)}", keys[part]
@@ -101,15 +97,17 @@ class SqliteDatabase:
         return values
 
     def scan(self, table: Table) -> list[tuple[int, bytes]]:
-        with self._errors():
+        with self._errors(), self._connections.turn:
             return self._reader.execute(f"SELECT * FROM {table.name} ORDER BY key").fetchall()
 
     async def commit(self, puts: Puts, deletes: Deletes) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, puts, deletes)
 
     def _commit(self, puts: Puts, deletes: Deletes) -> None:
+        if (reason := self._connections.read_only) is not None:
+            raise LocalStateError(f"cannot write {self._path}: {reason}")
         # Many rows to a statement: each statement gives up the GIL, and has to wait to get it back.
-        with self._errors(), self._writer:
+        with self._errors(), self._connections.turn, self._writer:
             self._writer.execute("BEGIN IMMEDIATE")
             for table, rows in puts.items():
                 widest = max([1, *(len(value) for _, value in rows)])
@@ -126,14 +124,13 @@ class SqliteDatabase:
                     )
 
     async def close(self) -> None:
-        self._reader.close()
-        await asyncio.get_running_loop().run_in_executor(self._thread, self._close)
+        await finish(asyncio.get_running_loop().run_in_executor(self._thread, self._close))
         self._thread.shutdown()
 
     def _close(self) -> None:
         with contextlib.suppress(sqlite3.Error):  # giving space back is a courtesy
             self._writer.executescript("PRAGMA incremental_vacuum")
-        self._writer.close()
+        self._connections.close()
 
 
 _SETTINGS = (

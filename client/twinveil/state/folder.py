@@ -1,7 +1,7 @@
 """A volume's folder: its lock, and the passphrase that opens the database in it."""
 
-import asyncio
 import contextlib
+import errno
 import fcntl
 import os
 import shutil
@@ -15,13 +15,23 @@ from twinveil.errors import (
     VolumeNotFoundError,
 )
 from twinveil.oram.randomness import Randomness
+from twinveil.state.connections import UNSUPPORTED
 from twinveil.state.database import SqliteDatabase, Table
 from twinveil.state.journal import Journal
 from twinveil.state.wrapping import unwrap, wrap
+from twinveil_protocol import descriptors
+from twinveil_protocol.concurrency import finish
+from twinveil_protocol.workers import in_thread
 
 PathLike = str | os.PathLike[str]
 
 STATE_FILE = "state.db"
+
+_MOST_PATH_BYTES = 512 - len(f"/{STATE_FILE}-journal")  # SQLite's limit
+_REFUSED = UNSUPPORTED | {errno.EPERM, errno.EACCES}
+
+# The process that has each folder open, by device and inode. A forked child inherits the entries.
+_holders: dict[tuple[int, int], int] = {}
 
 
 class Folder:
@@ -31,31 +41,56 @@ class Folder:
         self.path = Path(path).expanduser().absolute()
         self._made = False
         self._key = b""
+        self._process = os.getpid()
+        self._locked = False
+        descriptors.reserve_standard()
         with self._errors():
+            if not new and not (self.path / STATE_FILE).is_file():
+                raise VolumeNotFoundError(f"there is no volume in {self.path}")
+            _check_length(self.path)
             if new:
                 self._made = not self.path.exists()
                 if self._made:
                     self.path.mkdir(0o700, parents=True)
                 elif not self.path.is_dir():
                     raise VolumeExistsError(f"{self.path} exists, and is not a folder")
-            elif not (self.path / STATE_FILE).is_file():
-                raise VolumeNotFoundError(f"there is no volume in {self.path}")
-            self._lock = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-            try:
-                self._claim(new)
-            except BaseException:
-                self.release()
-                raise
+            with descriptors.no_fork:
+                self._descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+                descriptors.keep_from_children(self._descriptor)
+                status = os.fstat(self._descriptor)
+                self._identity = (status.st_dev, status.st_ino)
+                try:
+                    self._claim(new)
+                except BaseException:
+                    descriptors.close(self._descriptor)
+                    raise
+                _holders[self._identity] = self._process
 
     def _claim(self, new: bool) -> None:
         if new and any(self.path.iterdir()):
             raise VolumeExistsError(f"{self.path} is not empty; a new volume needs its own folder")
+        holder = _holders.get(self._identity)
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise VolumeLockedError(f"the volume in {self.path} is open elsewhere") from None
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._locked = True
+        except OSError as error:
+            if not isinstance(error, BlockingIOError) and error.errno not in _REFUSED:
+                raise
+            # Some disks cannot lock a folder. The database's lock then keeps other processes out.
+            if isinstance(error, BlockingIOError) or holder == self._process:
+                raise VolumeLockedError(
+                    f"the volume in {self.path} is open elsewhere{self._hint(holder)}"
+                ) from None
         if new:
-            self.path.chmod(0o700)
+            with _unless_refused():  # FAT and some shares have no modes; the state is sealed
+                self.path.chmod(0o700)
+
+    def _hint(self, holder: int | None) -> str:
+        if holder is None:
+            return ""
+        if holder == self._process:
+            return " in this program"
+        return ": this process was forked from one that had it open. Use threads instead"
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:
@@ -66,24 +101,31 @@ class Folder:
 
     async def create_journal(self, passphrase: str, name: str = STATE_FILE) -> Journal:
         self._key = os.urandom(32)
-        journal = Journal(SqliteDatabase(self.path / name, create=True), self._key, Randomness())
-        await self.stage_passphrase(journal, passphrase)
-        self.sync()
+        database = SqliteDatabase(self.path / name, create=True, folder_locked=self._locked)
+        journal = Journal(database, self._key, Randomness())
+        try:
+            await self.stage_passphrase(journal, passphrase)
+            self.sync()
+        except BaseException:
+            await database.close()
+            raise
         return journal
 
     async def stage_passphrase(self, journal: Journal, passphrase: str) -> None:
-        wrapped = await asyncio.to_thread(wrap, "twinveil state", self._key, passphrase)
+        wrapped = await finish(in_thread(wrap, "twinveil state", self._key, passphrase))
         journal.put_clear(Table.KEY, 0, wrapped)
 
     async def open_journal(self, passphrase: str, name: str = STATE_FILE) -> Journal:
-        database = SqliteDatabase(self.path / name)
+        database = SqliteDatabase(self.path / name, folder_locked=self._locked)
         try:
             if (wrapped := database.get(Table.KEY, [0])[0]) is None:
                 raise VolumeNotFoundError(
                     f"the volume in {self.path} was never finished: delete the folder"
                 )
-            self._key = await asyncio.to_thread(
-                unwrap, "twinveil state", wrapped, passphrase, f"the volume in {self.path}"
+            self._key = await finish(
+                in_thread(
+                    unwrap, "twinveil state", wrapped, passphrase, f"the volume in {self.path}"
+                )
             )
         except BaseException:
             await database.close()
@@ -91,13 +133,16 @@ class Folder:
         return Journal(database, self._key, Randomness())
 
     def sync(self) -> None:
-        """Make the folder's own name durable, and the names in it."""
+        """Make the folder's own name durable, and the names in it, if its disk has a way to."""
         with self._errors():
-            os.fsync(self._lock)
-            with contextlib.suppress(PermissionError):
+            with _unless_refused():
+                os.fsync(self._descriptor)
+            with _unless_refused():
                 parent = os.open(self.path.parent, os.O_RDONLY)
-                os.fsync(parent)
-                os.close(parent)
+                try:
+                    os.fsync(parent)
+                finally:
+                    os.close(parent)
 
     def rename(self, name: str, new_name: str) -> None:
         """Of a closed database, which has no side files."""
@@ -121,6 +166,28 @@ class Folder:
                 self.path.rmdir()
 
     def release(self) -> None:
-        if self._lock >= 0:
-            os.close(self._lock)
-            self._lock = -1
+        with descriptors.no_fork:
+            if self._descriptor >= 0 and self._process == os.getpid():
+                _holders.pop(self._identity, None)
+                with contextlib.suppress(OSError):  # a child forked by C code shares the lock
+                    fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+                descriptors.close(self._descriptor)
+                self._descriptor = -1
+
+
+def _check_length(path: Path) -> None:
+    if (size_bytes := len(os.fsencode(os.path.realpath(path)))) > _MOST_PATH_BYTES:
+        raise LocalStateError(
+            f"the path of a volume's folder may have {_MOST_PATH_BYTES} bytes, "
+            f"and {path} has {size_bytes}"
+        )
+
+
+@contextlib.contextmanager
+def _unless_refused() -> Iterator[None]:
+    """Passes over a call that the disk does not offer, but not over one that failed."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _REFUSED:
+            raise

@@ -4,9 +4,7 @@
 inside its function.
 """
 
-import io
-import sys
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
@@ -14,11 +12,9 @@ from twinveil_agent.cli import clients
 from twinveil_agent.cli.init import init
 from twinveil_agent.cli.invite import invite
 from twinveil_agent.cli.run import run
-from twinveil_agent.cli.shared import say
 from twinveil_agent.errors import OperatorError
-from twinveil_protocol.program import trim_start_and_exit
-
-_INTERRUPTED = 130
+from twinveil_protocol.program import command
+from twinveil_protocol.usage import Group
 
 
 def _version(wanted: bool) -> None:
@@ -39,6 +35,7 @@ def _options(
 
 def _build() -> typer.Typer:
     app = typer.Typer(
+        cls=Group,
         callback=_options,
         no_args_is_help=True,
         add_completion=False,
@@ -53,30 +50,14 @@ def _build() -> typer.Typer:
 
 
 def main() -> None:
-    trim_start_and_exit()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may not fit the locale
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
+    with command("twinveil-agent", _explain, farewell="interrupted"):
         _build()(prog_name="twinveil-agent")
-    except KeyboardInterrupt:
-        _fail(_INTERRUPTED, "interrupted")
-    except SystemExit as ending:
-        if ending.code == _INTERRUPTED:  # typer's own answer to Ctrl-C, which says nothing
-            _fail(_INTERRUPTED, "interrupted")
-        raise
-    except OperatorError as error:
-        _fail(error.exit_code, str(error))
-    except OSError as error:
-        where = "" if error.filename is None else f"{error.filename}: "
-        _fail(1, f"{where}{error.strerror or error}")
-    except Exception as error:
-        from twinveil_agent.stores import StoreError
-
-        if not isinstance(error, StoreError):
-            raise
-        _fail(1, str(error))
 
 
-def _fail(code: int, message: str) -> NoReturn:
-    say(f"twinveil-agent: {message}")
-    sys.exit(code)
+def _explain(error: Exception) -> tuple[int, str] | None:
+    if isinstance(error, OperatorError):
+        return error.exit_code, str(error)
+
+    from twinveil_agent.stores import StoreError
+
+    return (1, str(error)) if isinstance(error, StoreError) else None

@@ -9,7 +9,7 @@ def run(
     config_file: ConfigFile = None,
     child: Annotated[bool, typer.Option(hidden=True)] = False,
 ) -> None:
-    """Serve until SIGTERM or SIGINT."""
+    """Serve until SIGTERM, SIGINT or SIGHUP."""
     config = load_config(config_file)
 
     from twinveil_agent import process

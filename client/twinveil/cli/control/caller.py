@@ -11,6 +11,7 @@ from twinveil import VolumeLockedError
 from twinveil.cli.control import wire
 from twinveil.cli.failures import CommandError
 from twinveil.cli.requests import Request
+from twinveil_protocol import awake
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ async def ask_holder(folder: Path, passphrase: str, request: Request[T], timeout
         raise ValueError("the arguments are too long")
     with contextlib.ExitStack() as stack:
         try:
-            async with asyncio.timeout(timeout):
+            async with awake.timeout(timeout):
                 with wire.socket_address(folder) as address:
                     reader, writer = await asyncio.open_unix_connection(address)
                 stack.callback(writer.close)

@@ -15,6 +15,8 @@ from twinveil import AsyncVolume, TwinveilError, WrongPassphraseError
 from twinveil.cli.control import wire
 from twinveil.cli.failures import FAILURE, USAGE
 from twinveil.cli.requests import BY_NAME, Request
+from twinveil_protocol import awake
+from twinveil_protocol.workers import in_thread
 
 _MOST_CALLERS = 16
 _REQUEST_SECONDS = 30
@@ -31,7 +33,8 @@ async def serving(volume: AsyncVolume, passphrase: str) -> AsyncIterator[None]:
                 path.unlink(missing_ok=True)  # the lock is ours, so whoever made it is dead
                 with wire.socket_address(volume.path) as address:
                     listener.bind(address)
-                path.chmod(0o600)
+                with contextlib.suppress(OSError):  # a caller needs the passphrase anyway
+                    path.chmod(0o600)
                 listener.listen()
                 holder.start(listener)
             yield
@@ -83,7 +86,7 @@ class _Holder:
             reader, writer = await asyncio.open_unix_connection(sock=connection)
             with contextlib.closing(writer):
                 reply = json.dumps(await self._reply(reader, writer)).encode()
-                async with asyncio.timeout(_REQUEST_SECONDS):
+                async with awake.timeout(_REQUEST_SECONDS):
                     await wire.send(writer, reply)
                     writer.close()
                     await writer.wait_closed()
@@ -99,19 +102,19 @@ class _Holder:
         except ValueError as error:
             return {"error": str(error), "exit_code": USAGE}
         except Exception as error:
-            return {"error": f"the request failed: {error!r}", "exit_code": FAILURE}
+            return {"error": f"the request failed: {error}", "exit_code": FAILURE}
 
     async def _proven_request(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> Request[Any]:
         challenge = secrets.token_bytes(32)
         greeting = {"version": wire.VERSION, "salt": self._salt.hex(), "challenge": challenge.hex()}
-        async with asyncio.timeout(_REQUEST_SECONDS):
+        async with awake.timeout(_REQUEST_SECONDS):
             await wire.send(writer, json.dumps(greeting).encode())
             frame = await wire.receive(reader, wire.MOST_REQUEST_BYTES)
         proof, body = frame[: wire.PROOF_BYTES], frame[wire.PROOF_BYTES :]
         self._key = self._key or asyncio.ensure_future(
-            asyncio.to_thread(wire.derive_key, self._passphrase, self._salt)
+            in_thread(wire.derive_key, self._passphrase, self._salt)
         )
         if not hmac.compare_digest(proof, wire.proof(await self._key, challenge, body)):
             raise WrongPassphraseError(
