@@ -1,6 +1,7 @@
 """The public API for asyncio programs."""
 
 import asyncio
+import os
 from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -32,6 +33,7 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         super().__init__(parts.engine)
         self._parts = parts
         self._closing: asyncio.Future[None] | None = None
+        self._process = os.getpid()
 
     @staticmethod
     def create(
@@ -79,6 +81,8 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         )
 
     async def close(self) -> None:
+        if os.getpid() != self._process:
+            return  # a forked child must leave its parent's volume alone
         self._closing = self._closing or asyncio.ensure_future(self._parts.stack.aclose())
         await finish(self._closing)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
@@ -25,6 +26,25 @@ PadTo = Annotated[int, size_option("Make all files up to this size look alike.")
 Recursive = Annotated[
     bool, typer.Option("--recursive", "-r", "-R", help="Include folders, and all that is in them.")
 ]
+
+
+class _MissingDestination(typer.BadParameter):
+    def format_message(self) -> str:
+        return self.message
+
+
+def split_destination(paths: Sequence[str]) -> tuple[list[str], str]:
+    """For `SRC... DEST`. As two arguments, a lone path would be taken for DEST."""
+    if len(paths) < 2:
+        raise _MissingDestination("Missing argument 'DEST'.")
+    return list(paths[:-1]), paths[-1]
+
+
+def refuse_inside(volume_folder: Path, destination: str) -> None:
+    if Path(os.path.realpath(destination)).is_relative_to(os.path.realpath(volume_folder)):
+        raise ValueError(
+            f"{destination} is inside the volume's folder, where it could replace its state"
+        )
 
 
 def with_files(
@@ -71,6 +91,7 @@ def send_to_stream(
     if sink.is_standard_output and settings.json:
         raise ValueError("standard output cannot carry both the data and --json")
     paths = [parse(source) for source in sources]
+    failures: list[OSError] = []
 
     async def work(catalogue: "Catalogue") -> "Outcome":
         total_bytes = sum(map(size_of, filter(None, map(catalogue.tree.find, paths))))
@@ -78,13 +99,21 @@ def send_to_stream(
         with progress("Getting", total_bytes, hidden=on_screen) as advance:
 
             async def write(data: bytes) -> None:
-                await sink.write(data)
+                try:
+                    if not failures:
+                        await sink.write(data)
+                except BrokenPipeError:
+                    raise  # the reader has had enough, as `head` does
+                except OSError as error:
+                    failures.append(error)  # the accesses go on, as for a good disk
                 advance(len(data))
 
             return await get_streams(catalogue, paths, write, pad_to_bytes)
 
     with sink:
         outcome = with_files(settings, work, checkpoint_every)
+        if failures:
+            raise failures[0]
     conclude(settings, "Got", outcome, quiet=sink.is_standard_output)
 
 
@@ -92,6 +121,8 @@ def conclude(settings: Settings, verb: str, outcome: "Outcome", *, quiet: bool =
     """Print the result. With problems, exit with 3, or as the last says if nothing was done."""
     counts = {"file": outcome.files, "folder": outcome.folders, "symlink": outcome.symlinks}
     problems = outcome.problems
+    for warning in outcome.warnings:
+        warn(warning)
     if problems and not any(counts.values()):
         for problem in problems[:-1]:
             warn(_explain(problem))

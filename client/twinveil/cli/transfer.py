@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from twinveil import VolumeFullError
@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from twinveil import AsyncVolume
 
 T = TypeVar("T")
+_Pieces = AsyncIterator[tuple[int, bytes]]  # each with its offset in the volume
 
 _CALL_BYTES = 2**20
 _CALLS_IN_FLIGHT = 8
+_HELD_BYTES = 2**25
 
 
 class _Window(Generic[T]):
@@ -59,6 +61,21 @@ def room_after(volume: "AsyncVolume", offset: int) -> int:
     return volume.size - offset
 
 
+async def _pieces(source: Source, spans: Iterator[tuple[int, int]]) -> _Pieces:
+    for position, length in spans:
+        if not (data := await source.read(length)):
+            break
+        yield position, data
+
+
+async def _held(pieces: _Pieces, source: Source) -> _Pieces:
+    """The same pieces, all read and confirmed before the first is given."""
+    held = [piece async for piece in pieces]
+    await source.confirm()
+    for piece in held:
+        yield piece
+
+
 async def copy_in(volume: "AsyncVolume", offset: int, source: Source, advance: Advance) -> int:
     """Returns the number of bytes written, all of which are then durable."""
     room_bytes, written_bytes = room_after(volume, offset), 0
@@ -75,13 +92,27 @@ async def copy_in(volume: "AsyncVolume", offset: int, source: Source, advance: A
     async def count(size_bytes: int) -> None:
         advance(size_bytes)
 
-    async with _Window(count) as window:
-        for position, length in _spans(offset, volume.size, volume.block_size):
-            if not (data := await source.read(length)):
-                break
-            await window.start(put(position, data))
-            written_bytes += len(data)
-    if await source.read(1):
+    # Blocks are written in place, so only a file that fits in memory can be checked beforehand.
+    is_held = source.is_file and (source.size_bytes or 0) <= _HELD_BYTES
+    pieces = _pieces(source, _spans(offset, volume.size, volume.block_size))
+    if is_held:
+        pieces = _held(pieces, source)
+    try:
+        async with _Window(count) as window:
+            async for position, data in pieces:
+                await window.start(put(position, data))
+                written_bytes += len(data)
+        goes_on = await source.read(1)
+        if not is_held and not goes_on:
+            await source.confirm()
+    except OSError as error:
+        if not written_bytes:
+            raise
+        raise PartialResultError(
+            f"{error.filename}: {error.strerror}. The {written_bytes} bytes from offset {offset} "
+            "on may be a mix of versions: write them again"
+        ) from None
+    if goes_on:
         raise PartialResultError(
             f"the input goes on past the volume's end: only its first {written_bytes} bytes "
             "were written"

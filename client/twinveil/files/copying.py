@@ -82,6 +82,4 @@ def plan_get(
         first = claimed.setdefault(item.target, item.path)
         if first != item.path and not isinstance(item.entry, Folder):
             raise ValueError(f"{show(first)} and {show(item.path)} would both be {item.target}")
-    if items:
-        os.makedirs(items[0].target.anchor, exist_ok=True)
     return items

@@ -1,26 +1,36 @@
 """Gets files, folders and symlinks out of a volume, in one transfer.
 
 Nothing is written outside the destination: folders are entered without following symlinks, and a
-file is written under a new name and then renamed, which replaces a link instead of following it.
+file is written as a draft and then renamed, which replaces a link instead of following it.
 """
 
+import asyncio
 import contextlib
+import errno
 import os
-import secrets
 import stat
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from twinveil.files.catalogue import Catalogue
 from twinveil.files.contents import damaged, read_content
-from twinveil.files.entries import ROOT, Entry, File, Folder, Link
-from twinveil.files.local import Folders, LocalPath
+from twinveil.files.drafts import Draft, if_allowed, make_link, set_attributes, sync
+from twinveil.files.entries import ROOT, Content, Entry, File, Link
+from twinveil.files.landing import Landing
+from twinveil.files.local import Folders, LocalPath, breathing, is_descriptor_link
 from twinveil.files.outcome import Outcome
 from twinveil.files.paths import VolumePath
 from twinveil.files.transfer import Transfer
+from twinveil_protocol.concurrency import finish
+from twinveil_protocol.workers import in_thread
 
 # Owners are not kept, so these bits would lend out the rights of whoever runs the get.
 _SET_ID = stat.S_ISUID | stat.S_ISGID
+# Whole files wait to be synced together, which costs a disk little more than one of them.
+_GROUP_FILES = 32
+_GROUP_BYTES = 2**23
+_SYNCING_THREADS = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,65 +58,180 @@ async def download(
             if isinstance(item.entry, File):
                 stack.enter_context(catalogue.space.holding(item.entry.content))
         folders = stack.enter_context(contextlib.closing(Folders(catalogue.volume.path)))
+        delivery = stack.enter_context(contextlib.closing(_Delivery(folders, outcome, advance)))
         # Folders and symlinks are made before the first access, where they leave no gaps.
-        made = [x for x in items if _make_unless_file(folders, x, outcome)]
+        arrivals = [x async for item in breathing(items) if (x := delivery.prepare(item))]
         async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
             for _ in range(missing):
                 transfer.count_file(0)
-            for item in items:
-                if isinstance(item.entry, File):
-                    arrival = _Arrival(folders, item, outcome, advance)
-                    stack.callback(arrival.clean_up)
-                    await read_content(transfer, item.entry.content, arrival)
-        for item in reversed(made):
-            with _noting_problem(item, outcome):
-                _finish_folder(folders, item)
+            for content, arrival in arrivals:
+                await read_content(transfer, content, arrival)
+        await delivery.finish()
     await catalogue.end_as_a_put()
 
 
-@contextlib.contextmanager
-def _noting_problem(item: Wanted, outcome: Outcome) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        outcome.problems.append(item.target.blamed_for(error))
+class _Delivery:
+    """The local side of one get. What goes wrong here is noted, and never raised."""
 
+    def __init__(
+        self, folders: Folders, outcome: Outcome, advance: Callable[[int], object]
+    ) -> None:
+        self._folders, self._outcome, self._advance = folders, outcome, advance
+        self._landing = Landing(folders)
+        self._made: list[Wanted] = []
+        self._changed: dict[LocalPath, None] = {}  # folders with new names in them
+        self._begun: set[_Arrival] = set()
+        self._whole: list[_Arrival] = []
+        self._unsynced_bytes = 0
 
-def _draft_name() -> bytes:
-    return f".twinveil-{secrets.token_hex(8)}".encode()
+    @contextlib.contextmanager
+    def _noting_problem(self, path: LocalPath) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._outcome.problems.append(path.blamed_for(error))
 
+    def prepare(self, item: Wanted) -> "tuple[Content, _Arrival] | None":
+        """Make a folder or a symlink, or the way for a file."""
+        if isinstance(item.entry, File):
+            arrival = _Arrival(self, item)
+            try:
+                arrival.item = _through_link(item)
+                self._landing.make_folders(arrival.item.target.parent)
+            except OSError as error:
+                arrival.error = error
+            return item.entry.content, arrival
+        with self._noting_problem(item.target):
+            if isinstance(item.entry, Link):
+                self._make_link(item, item.entry)
+            else:
+                self._make_folder(item)
+            self._count(item)
+        return None
 
-def _make_unless_file(folders: Folders, item: Wanted, outcome: Outcome) -> bool:
-    """Returns whether it is a folder that is now there."""
-    if isinstance(item.entry, File):
-        return False
-    with _noting_problem(item, outcome):
-        if isinstance(item.entry, Link):
-            _make_link(folders.enter(item.target.parent), item.target.name, item.entry)
+    def _count(self, item: Wanted) -> None:
+        self._changed[item.target.parent] = None
+        self._outcome.count(item.entry)
+
+    def _make_link(self, item: Wanted, link: Link) -> None:
+        target = item.target
+        self._landing.make_folders(target.parent)
+        if target.is_named and os.path.islink(str(target)):
+            if os.readlink(bytes(target)) == link.target:
+                return
+            raise OSError(errno.EEXIST, "A symlink that is named as DEST is never replaced")
+        is_new = self._landing.claim(target, item.path)
+        parent = self._folders.enter(target.parent)
+        self._outcome.not_kept(target, make_link(parent, target.name, link.target, link.mtime_ns))
+        self._landing.landed(target, item.path, is_new)
+
+    def _make_folder(self, item: Wanted) -> None:
+        if not _has_own_mode(item):
+            self._landing.make_folders(item.target)
+            return
+        self._landing.make_folders(item.target, 0o700)
+        mode = os.fstat(self._folders.enter(item.target)).st_mode
+        if not mode & stat.S_IWUSR:  # as an earlier get may have left it
+            with if_allowed(), self._folders.opened(item.target) as descriptor:
+                os.fchmod(descriptor, stat.S_IMODE(mode) | stat.S_IRWXU)
+        self._made.append(item)
+
+    async def write(self, arrival: "_Arrival", data: bytes) -> None:
+        self._advance(len(data))
+        if len(self._whole) >= _GROUP_FILES or (
+            self._whole and self._unsynced_bytes > _GROUP_BYTES
+        ):
+            await self._publish_whole()
+        if arrival.error is not None:
+            return
+        try:
+            if arrival not in self._begun:
+                self._begun.add(arrival)
+                arrival.draft.create(self._folders.enter(arrival.item.target.parent))
+            rest = memoryview(data)
+            while rest:
+                rest = rest[os.write(arrival.draft.descriptor, rest) :]
+            self._unsynced_bytes += len(data)
+        except OSError as error:
+            arrival.error = error
+            self._discard(arrival)  # at once, since the other files may need its room
+
+    def end(self, arrival: "_Arrival", intact: bool) -> None:
+        if not intact:
+            self._outcome.problems.append(damaged(arrival.item.path))
+            self._discard(arrival)
+        elif arrival.error is not None:
+            self._outcome.problems.append(arrival.item.target.blamed_for(arrival.error))
         else:
-            _make_folder(folders, item)
-        outcome.count(item.entry)
-        return isinstance(item.entry, Folder)
-    return False
+            self._whole.append(arrival)
+
+    async def _publish_whole(self) -> None:
+        whole, self._whole, self._unsynced_bytes = self._whole, [], 0
+        errors = await _sync_all([arrival.draft.descriptor for arrival in whole])
+        for arrival in whole:
+            with self._noting_problem(arrival.item.target):
+                if (error := errors.get(arrival.draft.descriptor)) is not None:
+                    raise error
+                self._publish(arrival.item, arrival.draft)
+            self._discard(arrival)
+
+    def _publish(self, item: Wanted, draft: Draft) -> None:
+        entry, target = item.entry, item.target
+        lost = set_attributes(draft.descriptor, entry.mode & ~_SET_ID, entry.mtime_ns)
+        is_new = self._landing.claim(target, item.path)
+        draft.publish(self._folders.enter(target.parent), target.name)
+        self._landing.landed(target, item.path, is_new)
+        self._outcome.not_kept(target, lost)
+        self._count(item)
+
+    async def finish(self) -> None:
+        await self._publish_whole()
+        changed = list(self._changed)
+        for start in range(0, len(changed), _GROUP_FILES):
+            await self._sync_folders(changed[start : start + _GROUP_FILES])
+        # Last, since filling a folder changes its time, and its mode may forbid it.
+        async for item in breathing(reversed(self._made)):
+            with self._noting_problem(item.target), self._folders.opened(item.target) as descriptor:
+                lost = set_attributes(descriptor, item.entry.mode, item.entry.mtime_ns)
+                self._outcome.not_kept(item.target, lost)
+
+    async def _sync_folders(self, paths: list[LocalPath]) -> None:
+        opened: dict[int, LocalPath] = {}
+        with contextlib.ExitStack() as stack:
+            for path in paths:
+                with self._noting_problem(path), if_allowed():  # a drop box cannot be opened
+                    opened[stack.enter_context(self._folders.opened(path))] = path
+            for descriptor, error in (await _sync_all(list(opened))).items():
+                if not isinstance(error, PermissionError):
+                    self._outcome.problems.append(opened[descriptor].blamed_for(error))
+
+    def _discard(self, arrival: "_Arrival") -> None:
+        with contextlib.suppress(OSError):
+            arrival.draft.close()
+        if arrival.draft.exists:
+            with contextlib.suppress(OSError):
+                arrival.draft.discard(self._folders.enter(arrival.item.target.parent))
+        self._begun.discard(arrival)
+
+    def close(self) -> None:
+        for arrival in list(self._begun):
+            self._discard(arrival)
 
 
-def _make_link(parent: int, name: bytes, link: Link) -> None:
-    os.symlink(link.target, draft := _draft_name(), dir_fd=parent)
-    try:
-        os.utime(draft, ns=(link.mtime_ns, link.mtime_ns), dir_fd=parent, follow_symlinks=False)
-        os.rename(draft, name, src_dir_fd=parent, dst_dir_fd=parent)
-    except OSError:
-        os.unlink(draft, dir_fd=parent)
-        raise
+@dataclass(eq=False, slots=True)
+class _Arrival:
+    """Receives one file."""
 
+    delivery: _Delivery
+    item: Wanted
+    draft: Draft = field(default_factory=Draft)
+    error: OSError | None = None
 
-def _make_folder(folders: Folders, item: Wanted) -> None:
-    with contextlib.suppress(FileExistsError):
-        os.mkdir(item.target.name, 0o700, dir_fd=folders.enter(item.target.parent))
-    mode = os.fstat(folders.enter(item.target)).st_mode
-    if _has_own_mode(item) and not mode & stat.S_IWUSR:  # as an earlier get may have left it
-        with _opened(folders, item.target) as descriptor:
-            os.fchmod(descriptor, stat.S_IMODE(mode) | stat.S_IRWXU)
+    async def write(self, data: bytes) -> None:
+        await self.delivery.write(self, data)
+
+    def end(self, intact: bool) -> None:
+        self.delivery.end(self, intact)
 
 
 def _has_own_mode(item: Wanted) -> bool:
@@ -114,80 +239,31 @@ def _has_own_mode(item: Wanted) -> bool:
     return bool(item.target.names) and item.entry is not ROOT
 
 
-def _finish_folder(folders: Folders, item: Wanted) -> None:
-    """Last, since filling a folder changes its time, and its mode may forbid it."""
-    if _has_own_mode(item):
-        with _opened(folders, item.target) as descriptor:
-            os.utime(descriptor, ns=(item.entry.mtime_ns, item.entry.mtime_ns))
-            os.fchmod(descriptor, item.entry.mode)
-
-
-@contextlib.contextmanager
-def _opened(folders: Folders, path: LocalPath) -> Iterator[int]:
-    descriptor = folders.open(path)
+def _through_link(item: Wanted) -> Wanted:
+    """A symlink that the user named as the destination stays, and its file is replaced."""
+    name = str(item.target)
+    if not (item.target.is_named and os.path.islink(name)):
+        return item
     try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+        os.stat(name)  # the kernel may forbid following another user's link, as in /tmp
+    except FileNotFoundError:
+        raise OSError(errno.ENOENT, "Is a symlink to nothing, and is left alone") from None
+    if is_descriptor_link(name):
+        raise OSError(errno.EEXIST, "Names an open descriptor, and is left alone")
+    return replace(item, target=LocalPath.named(os.path.realpath(name)))
 
 
-@dataclass
-class _Arrival:
-    """A file that takes its name only once it is whole and checked."""
+async def _sync_all(descriptors: list[int]) -> dict[int, OSError]:
+    """Returns the failures. On threads, so that the accesses in flight go on."""
+    errors: dict[int, OSError] = {}
 
-    folders: Folders
-    item: Wanted
-    outcome: Outcome
-    advance: Callable[[int], object]
-    _draft: bytes | None = None
-    _descriptor: int | None = None
-    _error: OSError | None = None
+    def sync_some(first: int) -> None:
+        for descriptor in descriptors[first::_SYNCING_THREADS]:
+            try:
+                sync(descriptor)
+            except OSError as error:
+                errors[descriptor] = error
 
-    def _parent(self) -> int:
-        return self.folders.enter(self.item.target.parent)
-
-    def _open(self) -> int:
-        if self._descriptor is None:
-            name, flags = _draft_name(), os.O_WRONLY | os.O_CREAT | os.O_EXCL
-            self._descriptor = os.open(name, flags, 0o600, dir_fd=self._parent())
-            self._draft = name
-        return self._descriptor
-
-    async def write(self, data: bytes) -> None:
-        self.advance(len(data))
-        rest = memoryview(data)
-        try:
-            while rest and self._error is None:
-                rest = rest[os.write(self._open(), rest) :]
-        except OSError as error:
-            self._error = error
-
-    def end(self, intact: bool) -> None:
-        if intact:
-            with _noting_problem(self.item, self.outcome):
-                self._publish()
-        else:
-            self.outcome.problems.append(damaged(self.item.path))
-        self.clean_up()
-
-    def _publish(self) -> None:
-        if self._error is not None:
-            raise self._error
-        entry, descriptor = self.item.entry, self._open()
-        os.fchmod(descriptor, entry.mode & ~_SET_ID)
-        os.utime(descriptor, ns=(entry.mtime_ns, entry.mtime_ns))
-        self._descriptor = None
-        os.close(descriptor)  # a network file system reports a failed write here
-        parent = self._parent()
-        os.rename(self._draft or b"", self.item.target.name, src_dir_fd=parent, dst_dir_fd=parent)
-        self._draft = None
-        self.outcome.count(entry)
-
-    def clean_up(self) -> None:
-        descriptor, draft, self._descriptor, self._draft = self._descriptor, self._draft, None, None
-        with contextlib.suppress(OSError):
-            if descriptor is not None:
-                os.close(descriptor)
-        with contextlib.suppress(OSError):
-            if draft is not None:
-                os.unlink(draft, dir_fd=self._parent())
+    firsts = range(min(_SYNCING_THREADS, len(descriptors)))
+    await finish(asyncio.gather(*(in_thread(partial(sync_some, first)) for first in firsts)))
+    return errors

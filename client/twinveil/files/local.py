@@ -4,27 +4,35 @@ Local files are read and written on the event loop. A regular file never blocks 
 thread would wait for the interpreter's lock after each of a small file's system calls.
 """
 
+import asyncio
+import contextlib
 import errno
 import os
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
+
+T = TypeVar("T")
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
 # Passing through a folder needs no right to list it.
 _PASSAGE = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY
+_MOST_LINKS = 40  # that Linux follows in one path
+_ITEMS_PER_BREATH = 256
 
 
 @dataclass(frozen=True, slots=True)
 class LocalPath:
     anchor: bytes  # a folder that the user named. Symlinks in this part are the user's choice.
     names: tuple[bytes, ...] = ()
+    is_named: bool = field(default=False, compare=False)  # whether the user gave all of it
 
     @classmethod
     def named(cls, text: str) -> Self:
         """Anchored at its parent, so that it is not followed if it is a symlink."""
         parent, name = os.path.split(os.fsencode(text))
-        return cls(parent or b".", (name,))
+        return cls(parent or b".", (name,), is_named=True)
 
     @property
     def parent(self) -> "LocalPath":
@@ -35,10 +43,13 @@ class LocalPath:
         return self.names[-1] if self.names else b"."
 
     def below(self, *names: bytes) -> "LocalPath":
-        return LocalPath(self.anchor, self.names + names)
+        return LocalPath(self.anchor, self.names + names) if names else self
+
+    def __bytes__(self) -> bytes:
+        return os.path.join(self.anchor, *self.names)
 
     def __str__(self) -> str:
-        return os.fsdecode(os.path.join(self.anchor, *self.names))
+        return os.fsdecode(bytes(self))
 
     def blamed_for(self, error: OSError) -> OSError:
         return OSError(error.errno, error.strerror, str(self))
@@ -67,13 +78,32 @@ class Folders:
             self._last = (path, descriptor)
         return self._last[1]
 
-    def open(self, path: LocalPath) -> int:
-        """A descriptor that can also list and change the folder. The caller closes it."""
-        return os.open(b".", _FOLDER, dir_fd=self.enter(path))
+    @contextlib.contextmanager
+    def opened(self, path: LocalPath) -> Iterator[int]:
+        """A descriptor that can also list and change the folder."""
+        descriptor = os.open(b".", _FOLDER, dir_fd=self.enter(path))
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def names_in(self, path: LocalPath) -> list[bytes]:
+        with self.opened(path) as descriptor:
+            return [os.fsencode(name) for name in os.listdir(descriptor)]
+
+    def make_anchor(self, anchor: bytes) -> None:
+        self._check_anchor(anchor)
+        try:
+            os.makedirs(anchor, exist_ok=True)
+        except (FileExistsError, NotADirectoryError):
+            raise _not_a_folder_error() from None
+
+    def _check_anchor(self, anchor: bytes) -> None:
+        if (os.path.realpath(anchor) + b"/").startswith(self._volume_folder + b"/"):
+            raise _volume_folder_error()
 
     def _from_anchor(self, path: LocalPath) -> int:
-        if (os.path.realpath(path.anchor) + b"/").startswith(self._volume_folder + b"/"):
-            raise _volume_folder_error()
+        self._check_anchor(path.anchor)
         descriptor = os.open(path.anchor, _PASSAGE)
         for name in path.names:
             parent = descriptor
@@ -88,8 +118,7 @@ class Folders:
             descriptor = os.open(name, _PASSAGE | os.O_NOFOLLOW, dir_fd=parent)
         except OSError as error:
             if error.errno in (errno.ENOTDIR, errno.ELOOP):
-                text = "A file or a symlink is where a folder should be"
-                raise OSError(errno.ENOTDIR, text) from None
+                raise _not_a_folder_error() from None
             raise
         if os.path.samestat(os.fstat(descriptor), self._volume_status):
             os.close(descriptor)
@@ -100,6 +129,30 @@ class Folders:
         if self._last is not None:
             os.close(self._last[1])
             self._last = None
+
+
+def is_descriptor_link(name: str) -> bool:
+    """Whether it leads to an open file, as /dev/stderr does, and not to a name in a folder."""
+    for _ in range(_MOST_LINKS):
+        folder = os.path.realpath(os.path.dirname(name))
+        if folder == "/dev/fd" or (folder.startswith("/proc/") and folder.endswith("/fd")):
+            return True
+        if not os.path.islink(name):
+            break
+        name = os.path.join(folder, os.readlink(name))
+    return False
+
+
+async def breathing(items: Iterable[T]) -> AsyncIterator[T]:
+    """For a long loop that never waits: lets the links to the agents live, and Ctrl-C be heard."""
+    for count, item in enumerate(items, 1):
+        yield item
+        if not count % _ITEMS_PER_BREATH:
+            await asyncio.sleep(0)
+
+
+def _not_a_folder_error() -> OSError:
+    return OSError(errno.ENOTDIR, "A file or a symlink is where a folder should be")
 
 
 def _volume_folder_error() -> OSError:

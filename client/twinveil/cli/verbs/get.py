@@ -2,16 +2,24 @@
 
 import os
 import stat
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.file_verbs import PadTo, Recursive, conclude, send_to_stream, with_files
+from twinveil.cli.file_verbs import (
+    PadTo,
+    Recursive,
+    conclude,
+    refuse_inside,
+    send_to_stream,
+    split_destination,
+    with_files,
+)
 from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Sink
+from twinveil.files.local import is_descriptor_link
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue import Catalogue
@@ -19,8 +27,12 @@ if TYPE_CHECKING:
 
 def get(
     settings: Settings,
-    sources: Annotated[list[str], typer.Argument(metavar="SRC...", help="Paths in the volume.")],
-    destination: Annotated[str, typer.Argument(metavar="DEST", help="- is standard output.")],
+    paths: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SRC... DEST", help="Paths in the volume, then a local one or - for a stream."
+        ),
+    ],
     recursive: Recursive = False,
     pad_to: PadTo = 0,
     checkpoint_every: CheckpointEvery = None,
@@ -31,16 +43,15 @@ def get(
     from twinveil.files.entries import File
     from twinveil.files.outcome import Outcome
 
-    if not destination or not all(sources):
+    sources, destination = split_destination(paths)
+    if not all(paths):
         raise ValueError("a path is empty; the volume's root is /, and the current folder is .")
-    if (sink := Sink(destination)).is_standard_output or _is_pipe_or_device(destination):
+    sink, folder, outcome = Sink(destination), settings.existing_folder(), Outcome()
+    if not sink.is_standard_output:
+        refuse_inside(folder, destination)
+    if sink.is_standard_output or _is_stream(destination):
         send_to_stream(settings, sources, sink, pad_to, checkpoint_every)
         return
-    folder, outcome = os.path.realpath(settings.existing_folder()), Outcome()
-    if Path(os.path.realpath(destination)).is_relative_to(folder):
-        raise ValueError(
-            f"{destination} is inside the volume's folder, and could replace its state"
-        )
 
     async def work(catalogue: "Catalogue") -> None:
         items = plan_get(catalogue.tree, sources, destination, recursive, outcome)
@@ -52,11 +63,12 @@ def get(
     conclude(settings, "Got", outcome)
 
 
-def _is_pipe_or_device(name: str) -> bool:
-    """Renaming a file over /dev/null would destroy it. A symlink counts only under /dev."""
+def _is_stream(name: str) -> bool:
+    """Whether it must be written through. Renaming a file over /dev/null would destroy it."""
     try:
-        follow = os.path.abspath(name).startswith(("/dev/", "/proc/"))
-        mode = os.stat(name, follow_symlinks=follow).st_mode
+        mode = os.stat(name).st_mode
     except OSError:
         return False
+    if stat.S_ISREG(mode):
+        return is_descriptor_link(name)
     return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode) or stat.S_ISBLK(mode)

@@ -7,23 +7,26 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.file_verbs import PadTo, Recursive, conclude, with_files
+from twinveil.cli.file_verbs import PadTo, Recursive, conclude, split_destination, with_files
 from twinveil.cli.options import STANDARD_STREAM
-from twinveil.cli.progress import progress
+from twinveil.cli.progress import Advance, progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Source
+from twinveil.files.steady import READ_BYTES
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue import Catalogue
     from twinveil.files.outcome import Outcome
 
-_READ_BYTES = 2**19
-
 
 def put(
     settings: Settings,
-    sources: Annotated[list[str], typer.Argument(metavar="SRC...", help="- is standard input.")],
-    destination: Annotated[str, typer.Argument(metavar="DEST", help="A path in the volume.")],
+    paths: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SRC... DEST", help="Local paths or - for a stream, then a path in the volume."
+        ),
+    ],
     recursive: Recursive = False,
     pad_to: PadTo = 0,
     checkpoint_every: CheckpointEvery = None,
@@ -34,6 +37,7 @@ def put(
     from twinveil.files.paths import parse
     from twinveil.files.upload import upload
 
+    sources, destination = split_destination(paths)
     if not destination:
         raise ValueError("DEST is empty; the volume's root is /")
     parse(destination)  # a mistake should show before the passphrase is asked for
@@ -62,7 +66,9 @@ def _is_stream(name: str, recursive: bool) -> bool:
         mode = os.stat(name, follow_symlinks=not recursive).st_mode
     except OSError:
         return False  # it is reported as any other source would be
-    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode) or stat.S_ISLNK(mode))
+    if stat.S_ISREG(mode):
+        return not os.path.exists(os.path.realpath(name))  # open but deleted, as a here-document
+    return not (stat.S_ISDIR(mode) or stat.S_ISLNK(mode))
 
 
 def _put_stream(
@@ -81,14 +87,36 @@ def _put_stream(
         if goes_inside(catalogue.tree, destination, 1):
             raise ValueError("a stream has no name of its own, so DEST must name the file")
         with progress("Putting", source.size_bytes) as advance:
-
-            async def read() -> bytes:
-                advance(len(data := await source.read(_READ_BYTES)))
-                return data
-
-            await put_stream(catalogue, path, read, pad_to, source.size_bytes)
+            feed = _Feed(source, advance)
+            await put_stream(catalogue, path, feed.read, pad_to, source.size_bytes, feed.confirm)
         outcome.count(catalogue.tree.entry(path))
 
     with Source(name) as source:
         with_files(settings, work, checkpoint_every)
     return outcome
+
+
+class _Feed:
+    """A source of known size that fails goes on as zeros, to cost the accesses of a good one."""
+
+    def __init__(self, source: Source, advance: Advance) -> None:
+        self._source, self._advance = source, advance
+        self._left_bytes = source.size_bytes or 0
+        self._failure: OSError | None = None
+
+    async def read(self) -> bytes:
+        try:
+            if self._failure is None:
+                data = await self._source.read(READ_BYTES)
+        except OSError as error:
+            self._failure = error
+        if self._failure is not None:
+            data = bytes(max(0, min(READ_BYTES, self._left_bytes)))
+        self._left_bytes -= len(data)
+        self._advance(len(data))
+        return data
+
+    async def confirm(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+        await self._source.confirm()

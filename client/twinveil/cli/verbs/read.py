@@ -1,12 +1,12 @@
 """`twinveil read`"""
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
+from twinveil.cli.file_verbs import refuse_inside
 from twinveil.cli.options import size_option
 from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
@@ -26,12 +26,12 @@ def read(
     checkpoint_every: CheckpointEvery = None,
 ) -> None:
     """Copy bytes from the volume into a file."""
-    sink, folder = Sink(file), os.path.realpath(settings.existing_folder())
+    sink, folder = Sink(file), settings.existing_folder()
     if sink.is_standard_output:
         if settings.json:
             raise ValueError("standard output cannot carry both the data and --json")
-    elif Path(os.path.realpath(file)).is_relative_to(folder):
-        raise ValueError(f"{file} is inside the volume's folder, where it could replace its state")
+    else:
+        refuse_inside(folder, file)
 
     async def copy(volume: "AsyncVolume") -> int:
         size_bytes = room_after(volume, offset) if length is None else length
