@@ -13,7 +13,6 @@ from twinveil.cli.file_verbs import (
     conclude,
     refuse_inside,
     send_to_stream,
-    split_destination,
     with_files,
 )
 from twinveil.cli.progress import progress
@@ -27,12 +26,8 @@ if TYPE_CHECKING:
 
 def get(
     settings: Settings,
-    paths: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="SRC... DEST", help="Paths in the volume, then a local one or - for a stream."
-        ),
-    ],
+    sources: Annotated[list[str], typer.Argument(metavar="SRC...", help="Paths in the volume.")],
+    destination: Annotated[str, typer.Argument(metavar="DEST", help="- is standard output.")],
     recursive: Recursive = False,
     pad_to: PadTo = 0,
     checkpoint_every: CheckpointEvery = None,
@@ -43,8 +38,7 @@ def get(
     from twinveil.files.entries import File
     from twinveil.files.outcome import Outcome
 
-    sources, destination = split_destination(paths)
-    if not all(paths):
+    if not destination or not all(sources):
         raise ValueError("a path is empty; the volume's root is /, and the current folder is .")
     sink, folder, outcome = Sink(destination), settings.existing_folder(), Outcome()
     if not sink.is_standard_output:

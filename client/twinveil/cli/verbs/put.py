@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.file_verbs import PadTo, Recursive, conclude, split_destination, with_files
+from twinveil.cli.file_verbs import PadTo, Recursive, conclude, with_files
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.progress import Advance, progress
 from twinveil.cli.settings import Settings
@@ -21,12 +21,8 @@ if TYPE_CHECKING:
 
 def put(
     settings: Settings,
-    paths: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="SRC... DEST", help="Local paths or - for a stream, then a path in the volume."
-        ),
-    ],
+    sources: Annotated[list[str], typer.Argument(metavar="SRC...", help="- is standard input.")],
+    destination: Annotated[str, typer.Argument(metavar="DEST", help="A path in the volume.")],
     recursive: Recursive = False,
     pad_to: PadTo = 0,
     checkpoint_every: CheckpointEvery = None,
@@ -37,7 +33,6 @@ def put(
     from twinveil.files.paths import parse
     from twinveil.files.upload import upload
 
-    sources, destination = split_destination(paths)
     if not destination:
         raise ValueError("DEST is empty; the volume's root is /")
     parse(destination)  # a mistake should show before the passphrase is asked for
