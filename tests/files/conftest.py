@@ -5,7 +5,10 @@ import pytest
 
 from tests.cli.helpers import PASSPHRASE, Cli
 from tests.files.helpers import create
+from tests.files.memory import MemoryVolume
 from tests.support.processes import AgentProcess, running_agents
+from twinveil.files import mounts
+from twinveil.files.catalogue import Catalogue
 from twinveil.files.filesystem import TwinveilFileSystem
 
 
@@ -37,3 +40,18 @@ def empty_fs(shared_fs: TwinveilFileSystem) -> TwinveilFileSystem:
 def cli(tmp_path_factory: pytest.TempPathFactory, file_agents: list[AgentProcess]) -> Cli:
     """Another shared volume, which is closed between commands."""
     return Cli(create(tmp_path_factory.mktemp("cli") / "volume", file_agents, 32 * 2**20))
+
+
+@pytest.fixture
+def memory(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> MemoryVolume:
+    """What a file system opens in place of a real volume."""
+    (folder := tmp_path / "memory-volume").mkdir()
+    volume = MemoryVolume(600, folder)
+    monkeypatch.setattr(mounts, "_load", lambda *_: Catalogue.load(volume))
+    return volume
+
+
+@pytest.fixture
+def quick_fs(memory: MemoryVolume) -> Iterator[TwinveilFileSystem]:
+    with TwinveilFileSystem(memory.path, passphrase=PASSPHRASE) as fs:
+        yield fs

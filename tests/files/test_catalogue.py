@@ -2,15 +2,13 @@
 
 import asyncio
 import random
-from collections.abc import Mapping
-from types import SimpleNamespace
 from typing import Any
 
 import pytest
 
 from tests.files.helpers import noise
+from tests.files.memory import WIDTH, MemoryVolume
 from twinveil import (
-    Access,
     AgentUnreachableError,
     IntegrityError,
     LocalStateError,
@@ -19,34 +17,6 @@ from twinveil import (
 from twinveil.files.catalogue import Catalogue
 from twinveil.files.entries import Content, File, Folder, Link, pack_entry, pack_key, unpack
 from twinveil.files.streaming import get_span, put_stream
-
-WIDTH = 1030  # not a multiple of the cipher's block
-
-
-class MemoryVolume:
-    block_size = WIDTH
-
-    def __init__(self, block_count: int) -> None:
-        self.block_count = block_count
-        self.blocks: dict[int | None, bytes] = {}
-        self.records: dict[bytes, bytes] = {}
-        self.failure: Exception | None = None
-        self.applies_anyway = False
-
-    def status(self) -> Any:
-        return SimpleNamespace(contents="files")
-
-    async def access(self, accesses: list[Access], contents: str) -> list[bytes]:
-        assert all((x.block_id or 0) < self.block_count for x in accesses)
-        answers = [self.blocks.get(x.block_id, bytes(WIDTH)) for x in accesses]
-        self.blocks |= {x.block_id: x.data for x in accesses if x.data}
-        return answers
-
-    async def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
-        if self.failure is None or self.applies_anyway:
-            self.records = {k: v for k, v in {**self.records, **changes}.items() if v}
-        if self.failure is not None:
-            raise self.failure
 
 
 def reopened(volume: Any) -> Catalogue:

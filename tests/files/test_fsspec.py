@@ -1,7 +1,6 @@
 import gc
 import os
 import pickle
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -48,7 +47,9 @@ def test_an_open_file_keeps_its_blocks_until_it_is_closed(empty_fs: Fs) -> None:
     assert free_blocks(empty_fs) == free
 
 
-def test_a_write_that_fails_or_is_rolled_back_leaves_the_old_file(empty_fs: Fs) -> None:
+def test_a_write_that_fails_or_is_rolled_back_leaves_the_old_file(
+    empty_fs: Fs, folder: Path
+) -> None:
     empty_fs.pipe_file("a", b"old")
     free = free_blocks(empty_fs)
     with pytest.raises(KeyError), empty_fs.open("a", "wb", block_size=BLOCK) as file:
@@ -61,7 +62,7 @@ def test_a_write_that_fails_or_is_rolled_back_leaves_the_old_file(empty_fs: Fs) 
     with empty_fs.transaction:
         with empty_fs.open("a", "ab") as file:
             file.write(b"er")
-        assert empty_fs.cat("a") == b"old"
+        assert (empty_fs.cat("a"), Fs(folder).cat("a")) == (b"older", b"old")
     assert (empty_fs.cat("a"), free_blocks(empty_fs)) == (b"older", free)
 
 
@@ -136,16 +137,13 @@ def test_closing_waits_for_open_files_and_then_unlocks(empty_fs: Fs, folder: Pat
 
 
 def test_a_file_collected_on_the_volumes_own_thread_is_closed(empty_fs: Fs) -> None:
-    free, others = free_blocks(empty_fs), set(threading.enumerate())
+    free = free_blocks(empty_fs)
     empty_fs.pipe_file("a", b"data")
     file = empty_fs.open("a")  # it and its cache refer to each other
     file.read()
     empty_fs.rm("a")
     del file
     empty_fs._call(lambda _: gc.collect())
-    for thread in set(threading.enumerate()) - others:
-        if "_close" in thread.name:
-            thread.join()
     assert free_blocks(empty_fs) == free
 
 

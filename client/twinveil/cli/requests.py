@@ -37,9 +37,30 @@ class TakeCheckpoint(Request[Status]):
 
 
 @dataclass(frozen=True)
-class CheckLevels(Request[Check]):
-    async def carry_out(self, volume: AsyncVolume) -> Check:
-        return await volume.check()
+class SuspectFile:
+    path_hex: str  # JSON has no place for a name that is not UTF-8
+    shares_blocks: bool
+    intact: bool | None
+
+
+@dataclass(frozen=True)
+class Checked(Check):
+    files: tuple[SuspectFile, ...] | None = None  # None from a holder of release 0.1.0
+
+
+@dataclass(frozen=True)
+class CheckLevels(Request[Checked]):
+    async def carry_out(self, volume: AsyncVolume) -> Checked:
+        from twinveil.files.audit import audit
+
+        found = await volume.check()
+        # A read that met a rotten level would stop the volume.
+        findings = await audit(volume, read=not any(x.in_use for x in found.damage))
+        files = (
+            SuspectFile((b"/" + b"/".join(x.path)).hex(), x.shares_blocks, x.intact)
+            for x in findings
+        )
+        return Checked(found.levels, found.damage, tuple(files))
 
 
 @dataclass(frozen=True)

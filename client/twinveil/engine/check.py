@@ -5,6 +5,7 @@ from typing import Literal
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
+from twinveil.links.link import FailedCheckError
 from twinveil.links.patience import CHECK_RETRIES
 from twinveil.state.state import ProvenLevel
 from twinveil_protocol import messages as m
@@ -36,9 +37,13 @@ async def check_levels(engine: Engine) -> Check:
     async def rehash(session: Session, levels: list[ProvenLevel]) -> None:
         for level in (level for level in levels if level not in digests):
             partition, build, agent, expected = level
-            for _ in range(CHECK_RETRIES + 1):
+            for retries in range(CHECK_RETRIES + 1):
                 order = m.Rehash(op=session.links.op(), partition=partition, build=build)
                 if (found := (await session.links[agent].ask(order, m.Digest)).digest) == expected:
+                    if retries:
+                        failure = FailedCheckError("a level's hash was wrong at first")
+                        engine.context.failed_checks.note(failure)
+                        await engine.durable()
                     break
             digests[level] = found
 

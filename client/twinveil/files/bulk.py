@@ -2,34 +2,59 @@
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
+from fsspec.implementations.local import make_path_posix  # type: ignore[import-untyped]
 
 from twinveil.files.catalogue import Catalogue
 from twinveil.files.download import Wanted, download
 from twinveil.files.entries import File
 from twinveil.files.local import Folders, LocalPath
+from twinveil.files.lookups import TreeView, volume_path
+from twinveil.files.moves import check_lengths
 from twinveil.files.outcome import Outcome
 from twinveil.files.paths import parse
+from twinveil.files.streaming import get_nothing
 from twinveil.files.upload import look_at, upload
 
 Pairs = Sequence[tuple[str, str]]  # each a source and its target
 
 
-class Rehearsal:
+class _Rehearsal:
     """Stands in for a file system, to learn which pairs fsspec's rules for paths arrive at."""
 
     def __init__(self, filesystem: object) -> None:
         self._filesystem = filesystem
-        self.pairs: list[tuple[str, str]] = []
+        self.pairs: dict[tuple[str, str], None] = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._filesystem, name)
 
     def _note(self, source: str, target: str, **_: object) -> None:
-        self.pairs.append((os.fspath(source), os.fspath(target)))
+        self.pairs[os.fspath(source), os.fspath(target)] = None
 
     get_file = put_file = _note
+
+
+def rehearse(
+    verb: Callable[..., None],
+    filesystem: object,
+    source: Any,
+    target: Any,
+    recursive: bool,
+    maxdepth: int | None,
+) -> Pairs:
+    """`verb` is fsspec's own `put` or `get`."""
+    if isinstance(source, list):
+        check_lengths(source, target)
+    rehearsal = _Rehearsal(filesystem)
+    try:
+        verb(rehearsal, source, target, bool(recursive), maxdepth=maxdepth)
+    except AssertionError:
+        raise ValueError("a list of targets needs one for each file that is copied") from None
+    return list(rehearsal.pairs)
 
 
 async def put_pairs(
@@ -43,7 +68,7 @@ async def put_pairs(
 ) -> None:
     with contextlib.closing(Folders(catalogue.volume.path)) as folders:
         items = [
-            (parse(target), look_at(folders, _local_source(source, keep_links)))
+            (volume_path(target), look_at(folders, _local_source(source, keep_links)))
             for source, target in pairs
         ]
     callback.set_size(sum(item.size_bytes for _, item in items))
@@ -57,23 +82,38 @@ def _local_source(path: str, keep_links: bool) -> LocalPath:
     return LocalPath.named(path) if path != "/" else LocalPath(b"/")
 
 
+async def get_paths(
+    catalogue: Catalogue,
+    source: Any,
+    target: Any,
+    recursive: bool,
+    maxdepth: int | None,
+    pad_to_bytes: int,
+    callback: Any,
+) -> None:
+    view = TreeView(catalogue.tree)
+    try:
+        pairs = rehearse(AbstractFileSystem.get, view, source, target, recursive, maxdepth)
+    except FileNotFoundError:
+        await get_nothing(catalogue, pad_to_bytes)
+        raise
+    destination = make_path_posix(target) if isinstance(target, str) else None
+    await get_pairs(catalogue, pairs, destination, pad_to_bytes, callback)
+
+
 async def get_pairs(
     catalogue: Catalogue, pairs: Pairs, destination: str | None, pad_to_bytes: int, callback: Any
 ) -> None:
     """No symlink below `destination` is followed. Without one, each target is its own."""
     outcome, items = Outcome(), []
     for source, target in pairs:
-        path = parse(source)
+        path = volume_path(source)
         try:
             entry = catalogue.tree.entry(path)
         except OSError as error:
             outcome.problems.append(error)
         else:
             items.append(Wanted(path, entry, _local_target(target, destination or target)))
-    with contextlib.closing(Folders(catalogue.volume.path)) as folders:
-        for parent in dict.fromkeys(item.target.parent for item in items):
-            with contextlib.suppress(OSError):  # what needs the folder will report it
-                _make_folders(folders, parent)
     files = (item.entry for item in items if isinstance(item.entry, File))
     callback.set_size(sum(file.content.size_bytes for file in files))
     await download(catalogue, items, outcome, pad_to_bytes, callback.relative_update)
@@ -86,12 +126,3 @@ def _local_target(target: str, destination: str) -> LocalPath:
     if os.path.isdir(destination):
         return LocalPath(os.fsencode(destination), below)
     return LocalPath.named(destination).below(*below)
-
-
-def _make_folders(folders: Folders, path: LocalPath) -> None:
-    """A glob or a depth limit can select files without their folders."""
-    os.makedirs(path.anchor, exist_ok=True)
-    for depth, name in enumerate(path.names):
-        parent = folders.enter(LocalPath(path.anchor, path.names[:depth]))
-        with contextlib.suppress(FileExistsError):
-            os.mkdir(name, dir_fd=parent)

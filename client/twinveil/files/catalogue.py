@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Self
 
 from twinveil import VolumeFullError, WrongContentsError
@@ -23,9 +23,12 @@ class Catalogue:
 
     def __init__(self, volume: "AsyncVolume", records: Mapping[bytes, bytes]) -> None:
         self.volume = volume
-        self.tree = Tree(records)
+        self._tree = Tree(records)
         self.space = Space(volume, _contents(self.tree.entries()))
         self.suspects = Suspects(records, self.space.overlaps.keys)
+        self.appending = asyncio.Lock()
+        # Each is told of every change, or with None that anything may have changed.
+        self.watchers: list[Callable[[Changes | None], None]] = []
         self._holds = self._hold_all(self.tree.items())  # one for each record of a file
         self._committing = asyncio.Lock()
         self._doubtful_places: set[Place] = set()
@@ -38,6 +41,11 @@ class Catalogue:
                 "this volume holds raw blocks, not files; `twinveil init` makes another for files"
             )
         return cls(volume, await volume.read_records())
+
+    @property
+    def tree(self) -> Tree:
+        """Use it before the next `await`, and hold any content that is needed for longer."""
+        return self._tree
 
     def draft(self) -> Edit:
         """An edit that is never committed, to find conflicts before any data is sent."""
@@ -104,8 +112,13 @@ class Catalogue:
         replaced = [self._holds.pop(place) for place in changes if place in self._holds]
         self._holds |= added
         for place, entry in changes.items():
-            self.tree.set(place, entry)
+            self._tree.set(place, entry)
         _release(replaced)
+        self._announce(changes)
+
+    def _announce(self, changes: Changes | None) -> None:
+        for watcher in self.watchers:
+            watcher(changes)
 
 
 def _release(holds: Iterable[Hold]) -> None:

@@ -25,7 +25,7 @@ _ENDLESS = 2**63
 
 
 class DamagedFileError(IntegrityError):
-    """Some of a file's blocks were lost or overwritten. The volume and its other files are unaffected."""
+    """Some of a file's blocks were lost or overwritten. The volume itself is unaffected."""
 
 
 def damaged(path: VolumePath) -> DamagedFileError:
@@ -134,3 +134,20 @@ class Verdict:
 
     def end(self, intact: bool) -> None:
         self.intact = intact
+
+
+class RunningHash:
+    """Checks the hash of a file that is read in pieces, if they cover it from its start on."""
+
+    def __init__(self, content: Content) -> None:
+        self._content = content
+        self._hash = hashlib.sha256()
+        self._hashed_bytes = 0
+
+    def add(self, start: int, data: bytes) -> bool:
+        """False once the file is known to be damaged."""
+        if start <= self._hashed_bytes < start + len(data):
+            self._hash.update(memoryview(data)[self._hashed_bytes - start :])
+            self._hashed_bytes = start + len(data)
+        unfinished = self._hashed_bytes < self._content.size_bytes
+        return unfinished or self._hash.digest().startswith(self._content.digest)

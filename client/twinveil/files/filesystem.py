@@ -1,29 +1,21 @@
 """`twinveil://`, for fsspec and all that is built on it. See docs/fsspec.md."""
 
-import errno
 import os
-import shutil
-import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime
-from glob import has_magic
 from typing import Any, Self, TypeVar
 
 from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
 from fsspec.callbacks import DEFAULT_CALLBACK  # type: ignore[import-untyped]
-from fsspec.implementations.local import make_path_posix  # type: ignore[import-untyped]
-from fsspec.utils import isfilelike, stringify_path, tokenize  # type: ignore[import-untyped]
+from fsspec.utils import isfilelike, tokenize  # type: ignore[import-untyped]
 
-from twinveil.files import bulk, mounts
+from twinveil.files import bulk, mounts, moves, names
 from twinveil.files.catalogue import Catalogue
-from twinveil.files.copying import goes_inside
-from twinveil.files.edit import Edit
-from twinveil.files.entries import Entry, File, Folder
-from twinveil.files.handles import ReadHandle, WriteHandle, describe
-from twinveil.files.paths import VolumePath, parse, path_error, show
-from twinveil.files.streaming import get_nothing
-from twinveil_protocol.human import parse_size
+from twinveil.files.handles import ReadHandle, WriteHandle
+from twinveil.files.lookups import TreeView, as_text, strip_protocol, volume_path
+from twinveil.files.transactions import OpenTransaction, Transactions
+from twinveil.files.wrappers import wrap
+from twinveil_protocol.human import cited, parse_size
 
 T = TypeVar("T")
 
@@ -69,7 +61,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
     ) -> None:
         super().__init__()
         if unknown := sorted(others.keys() - _IGNORED_OPTIONS):  # such as a mistyped `pad_to`
-            raise ValueError(f"twinveil:// has no storage option {unknown[0]!r}")
+            raise ValueError(f"twinveil:// has no storage option {cited(unknown[0])}")
         folder = os.environ.get("TWINVEIL_VOLUME") if volume is None else os.fspath(volume)
         if not folder:
             raise ValueError("give the storage option `volume`, or set TWINVEIL_VOLUME")
@@ -78,6 +70,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         folder = os.path.abspath(os.path.expanduser(folder))
         self._credentials = mounts.Credentials(folder, passphrase, timeout)
         self._pad_to_bytes = parse_size(str(pad_to))
+        self._transactions = Transactions(self, self._credentials)
         self._call(lambda _: None)  # fsspec would take a later failure to open for a missing file
 
     def _public_options(self) -> dict[str, object]:
@@ -88,7 +81,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         return f"TwinveilFileSystem({self._credentials.folder!r})"
 
     def close(self) -> None:
-        """Unlock the volume, as soon as no call or open file uses it. Later use opens it again."""
+        """Unlock the volume, once no call, open file or transaction uses it. Later use opens it."""
         mounts.close_when_unused(self._credentials.folder)
 
     def __enter__(self) -> Self:
@@ -97,165 +90,164 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @classmethod
-    def _strip_protocol(cls, path: Any) -> Any:
-        if isinstance(path, list):
-            return [cls._strip_protocol(x) for x in path]
-        names = stringify_path(path).removeprefix("twinveil://").split("/")
-        return "/" + "/".join(name for name in names if name not in ("", "."))
+    _strip_protocol = staticmethod(strip_protocol)
 
-    def _parse(self, path: Any) -> VolumePath:
-        return parse(self._strip_protocol(path))
+    def _run(self, work: Callable[[Catalogue], Coroutine[Any, Any, T]], *, changing: bool) -> T:
+        """On the volume's thread, and in the caller's transaction if it has one."""
+        with mounts.using(self._credentials) as mount:
+            transaction = self._transactions.current(changing=changing)
+            return mount.run(work(transaction.branch if transaction else mount.catalogue))
 
     def _call(self, function: Callable[[Catalogue], T]) -> T:
-        with mounts.using(self._credentials) as mount:
-            return mount.call(function)
+        async def work(catalogue: Catalogue) -> T:
+            return function(catalogue)
 
-    def _edit(self, change: Callable[[Edit], object]) -> None:
+        return self._run(work, changing=False)
+
+    def _look(self, question: Callable[[TreeView], T]) -> T:
+        return self._call(lambda catalogue: question(TreeView(catalogue.tree)))
+
+    def _edit(self, change: Callable[..., object], *arguments: object) -> None:
         async def work(catalogue: Catalogue) -> None:
             async with catalogue.editing() as edit:
-                change(edit)
+                change(edit, *arguments)
 
-        with mounts.using(self._credentials) as mount:
-            mount.run(work(mount.catalogue))
+        self._run(work, changing=True)
 
-    def _find(self, path: Any) -> Entry | None:
-        return self._call(lambda catalogue: catalogue.tree.find(self._parse(path)))
+    # Transactions
+
+    @property
+    def transaction(self) -> Transactions:
+        """In `with fs.transaction:`, all changes are made in one commit at the end, or none is."""
+        return self._transactions
+
+    def start_transaction(self) -> OpenTransaction:
+        """Begin what `end_transaction` commits, and `transaction.complete(False)` rolls back."""
+        return self._transactions.start()
+
+    def end_transaction(self) -> None:
+        self._transactions.complete()
+
+    @property
+    def _intrans(self) -> bool:
+        return self._transactions.any_open
+
+    @_intrans.setter
+    def _intrans(self, _: bool) -> None:
+        """fsspec's constructor sets it."""
+
+    def invalidate_cache(self, path: Any = None) -> None:
+        """No listing is cached."""
 
     # Look-ups. fsspec's own `exists` and its kin would hide every error.
 
     def exists(self, path: Any, **_: Any) -> bool:
-        return self._find(path) is not None
+        return self._look(lambda view: view.exists(path))
 
     def isfile(self, path: Any) -> bool:
-        return isinstance(self._find(path), File)
+        return self._look(lambda view: view.isfile(path))
 
     def isdir(self, path: Any) -> bool:
-        return isinstance(self._find(path), Folder)
+        return self._look(lambda view: view.isdir(path))
 
     def info(self, path: Any, **_: Any) -> dict[str, Any]:
-        parsed = self._parse(path)
-        return describe(parsed, self._call(lambda catalogue: catalogue.tree.entry(parsed)))
+        return self._look(lambda view: view.info(path))
 
     def ls(self, path: Any, detail: bool = True, **_: Any) -> list[Any]:
-        top = self._parse(path)
+        return self._look(lambda view: view.ls(path, detail))
 
-        def listing(catalogue: Catalogue) -> list[tuple[VolumePath, Entry]]:
-            if isinstance(entry := catalogue.tree.entry(top), Folder):
-                return [((*top, name), child) for name, child in catalogue.tree.children(entry)]
-            return [(top, entry)]
+    def find(self, path: Any, *arguments: Any, **options: Any) -> Any:
+        if callable(options.get("on_error")):  # it must not run on the volume's thread
+            return super().find(path, *arguments, **options)
+        return self._look(lambda view: view.find(path, *arguments, **options))
 
-        return [describe(*item) if detail else show(item[0]) for item in self._call(listing)]
+    def glob(self, path: Any, maxdepth: int | None = None, **options: Any) -> Any:
+        return super().glob(as_text(path), maxdepth, **options)
 
     def modified(self, path: Any) -> datetime:
         return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
 
+    def created(self, path: Any) -> datetime:
+        """Only one time is kept, so this is `modified`."""
+        return self.modified(path)
+
     # Changes to the catalogue alone, which make no access
 
     def mkdir(self, path: Any, create_parents: bool = True, **_: Any) -> None:
-        parsed = self._parse(path)
-
-        def change(edit: Edit) -> None:
-            if edit.find(parsed) is not None:
-                raise path_error(errno.EEXIST, parsed)
-            if not create_parents:
-                edit.entry(parsed[:-1])
-            edit.make_folders(parsed)
-
-        self._edit(change)
+        self._edit(names.make_folder, volume_path(path), create_parents, False)
 
     def makedirs(self, path: Any, exist_ok: bool = False) -> None:
-        try:
-            self.mkdir(path)
-        except FileExistsError:
-            if not (exist_ok and self.isdir(path)):
-                raise
+        self._edit(names.make_folder, volume_path(path), True, exist_ok)
 
     def rmdir(self, path: Any) -> None:
-        parsed = self._parse(path)
-
-        def change(edit: Edit) -> None:
-            if not isinstance(edit.entry(parsed), Folder):
-                raise path_error(errno.ENOTDIR, parsed)
-            edit.remove(parsed)
-
-        self._edit(change)
+        self._edit(names.remove_folder, volume_path(path))
 
     def rm_file(self, path: Any) -> None:
-        self._edit(lambda edit: edit.remove(self._parse(path)))
+        self._edit(names.remove_file, volume_path(path))
 
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
-        paths = sorted(map(parse, self.expand_path(path, recursive, maxdepth)), reverse=True)
-
-        def change(edit: Edit) -> None:
-            for doomed in filter(None, paths):  # the root stays
-                try:
-                    edit.remove(doomed)
-                except OSError as error:
-                    if maxdepth is None or error.errno != errno.ENOTEMPTY:
-                        raise
-
-        self._edit(change)
+        self._edit(names.remove, as_text(path), bool(recursive), maxdepth)
 
     def cp_file(self, path1: Any, path2: Any, **_: Any) -> None:
-        """The copy shares the original's blocks."""
-        source, target = self._parse(path1), self._parse(path2)
+        self._edit(moves.copy_pairs, [(volume_path(path1), volume_path(path2))])
 
-        def change(edit: Edit) -> None:
-            if isinstance(entry := edit.entry(source), Folder):
-                edit.make_folders(target)
-            else:
-                edit.put(target, entry)
-
-        self._edit(change)
+    def copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **_: Any,
+    ) -> None:
+        """One commit. The copies share the originals' blocks."""
+        skip = bool(recursive) if on_error is None else on_error != "raise"
+        self._edit(moves.copy, as_text(path1), as_text(path2), bool(recursive), maxdepth, skip)
 
     def mv(
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
-        """Atomic for one name. fsspec would copy and then remove, even a file onto itself."""
-        if isinstance(path1, list) and isinstance(path2, list):
-            moves = [(self._parse(a), self._parse(b)) for a, b in zip(path1, path2, strict=True)]
-            self._edit(lambda edit: edit.move_all(moves))
-            return
-        if maxdepth is not None:
-            super().mv(path1, path2, recursive=recursive, maxdepth=maxdepth)
-            return
-        several = isinstance(path1, list) or (
-            has_magic(stringify_path(path1)) and not self.exists(path1)
-        )
-        sources = list(map(self._parse, self.expand_path(path1) if several else [path1]))
-        target, spelled = self._parse(path2), stringify_path(path2)
-
-        def change(edit: Edit) -> None:
-            inside = several or goes_inside(edit, show(target) + "/" * spelled.endswith("/"), 1)
-            moving = sorted(set(sources) - {target}, reverse=True)
-            edit.move_all([(x, target + x[-1:] if inside else target) for x in moving])
-
-        self._edit(change)
+        """One commit, in which only what has arrived leaves its old name."""
+        self._edit(moves.move, as_text(path1), as_text(path2), bool(recursive), maxdepth)
 
     def touch(self, path: Any, truncate: bool = True, **options: Any) -> None:
         if truncate or not self.exists(path):
-            super().touch(path, **options)
+            # If another writer makes the file first, an append of nothing leaves it whole.
+            self.open(path, "wb" if truncate else "ab", **options).close()
         else:
-            parsed, now = self._parse(path), time.time_ns()
-            self._edit(lambda edit: edit.put(parsed, replace(edit.file(parsed), mtime_ns=now)))
+            self._edit(names.touch, volume_path(path))
 
     # Data
 
-    def _open(self, path: str, mode: str = "rb", **options: Any) -> ReadHandle | WriteHandle:
-        if mode == "rb":
-            return ReadHandle(self, self._credentials, path, self._pad_to_bytes, **options)
-        if mode not in ("wb", "xb", "ab"):
-            raise ValueError(f"mode {mode!r} is not supported: a file is either read or replaced")
-        file = WriteHandle(self, self._credentials, path, self._pad_to_bytes, mode, **options)
-        if mode == "ab" and self.exists(path):
-            try:
-                with self.open(path) as old:
-                    shutil.copyfileobj(old, file)
-            except BaseException:
-                file.discard()
-                raise
-        return file
+    def open(
+        self,
+        path: Any,
+        mode: str = "rb",
+        block_size: int | None = None,
+        cache_options: dict[str, Any] | None = None,
+        compression: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """A file to read (`r`), replace (`w`), create (`x`) or append to (`a`)."""
+        if "r" in mode:
+            return super().open(path, mode, block_size, cache_options, compression, **options)
+        text: dict[str, Any] | None = None
+        if "b" not in mode:
+            mode = mode.replace("t", "") + "b"
+            text = {x: options.pop(x) for x in ("encoding", "errors", "newline") if x in options}
+        file = self._open(strip_protocol(path), mode, block_size=block_size, **options)
+        if not file.autocommit and not self._intrans:
+            self._transactions.files.append(file)
+        return wrap(file, compression, text)
+
+    def _open(self, path: str, mode: str = "rb", **options: Any) -> Any:
+        if mode not in ("rb", "wb", "xb", "ab"):
+            raise ValueError(f"mode {cited(mode)} is not supported: a file is read or replaced")
+        transaction = self._transactions.current(changing=mode != "rb")
+        where = self, self._credentials, transaction, path, self._pad_to_bytes
+        return (
+            ReadHandle(*where, **options) if mode == "rb" else WriteHandle(*where, mode, **options)
+        )
 
     def cat_file(
         self, path: Any, start: int | None = None, end: int | None = None, **_: Any
@@ -285,25 +277,17 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
-        rehearsal = bulk.Rehearsal(self)
-        AbstractFileSystem.put(rehearsal, _text(lpath), _text(rpath), recursive, maxdepth=maxdepth)
-        self._put(rehearsal.pairs, callback, recursive, **options)
+        paths = as_text(lpath), as_text(rpath)
+        pairs = bulk.rehearse(AbstractFileSystem.put, self, *paths, recursive, maxdepth)
+        self._put(pairs, callback, recursive, **options)
 
     def _put(
         self, pairs: bulk.Pairs, callback: Any, keep_links: bool, mode: str = "overwrite", **_: Any
     ) -> None:
-        pairs = [(source, self._strip_protocol(target)) for source, target in pairs]
-        with mounts.using(self._credentials) as mount:
-            mount.run(
-                bulk.put_pairs(
-                    mount.catalogue,
-                    pairs,
-                    self._pad_to_bytes,
-                    callback,
-                    keep_links=keep_links,
-                    exclusive=mode == "create",
-                )
-            )
+        how = {"keep_links": keep_links, "exclusive": mode == "create"}
+        self._run(
+            lambda x: bulk.put_pairs(x, pairs, self._pad_to_bytes, callback, **how), changing=True
+        )
 
     def get_file(
         self,
@@ -316,7 +300,8 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         if outfile is not None or isfilelike(lpath):
             super().get_file(rpath, lpath, callback, outfile, **options)
         else:
-            self._get([(rpath, os.fspath(lpath))], None, callback)
+            what = [(rpath, os.fspath(lpath))], None, self._pad_to_bytes, callback
+            self._run(lambda catalogue: bulk.get_pairs(catalogue, *what), changing=False)
 
     def get(
         self,
@@ -327,24 +312,5 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         maxdepth: int | None = None,
         **_: Any,
     ) -> None:
-        rehearsal, lpath = bulk.Rehearsal(self), _text(lpath)
-        try:
-            AbstractFileSystem.get(rehearsal, _text(rpath), lpath, recursive, maxdepth=maxdepth)
-        except FileNotFoundError:
-            with mounts.using(self._credentials) as mount:
-                mount.run(get_nothing(mount.catalogue, self._pad_to_bytes))
-            raise
-        destination = make_path_posix(lpath) if isinstance(lpath, str) else None
-        self._get(rehearsal.pairs, destination, callback)
-
-    def _get(self, pairs: bulk.Pairs, destination: str | None, callback: Any) -> None:
-        pairs = [(self._strip_protocol(source), target) for source, target in pairs]
-        with mounts.using(self._credentials) as mount:
-            mount.run(
-                bulk.get_pairs(mount.catalogue, pairs, destination, self._pad_to_bytes, callback)
-            )
-
-
-def _text(path: Any) -> Any:
-    """fsspec's rules for a single path apply to strings only."""
-    return [stringify_path(x) for x in path] if isinstance(path, list) else stringify_path(path)
+        what = as_text(rpath), as_text(lpath), recursive, maxdepth, self._pad_to_bytes, callback
+        self._run(lambda catalogue: bulk.get_paths(catalogue, *what), changing=False)

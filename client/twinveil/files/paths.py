@@ -3,6 +3,8 @@
 import errno
 import os
 
+from twinveil_protocol.human import cited
+
 VolumePath = tuple[bytes, ...]  # the root is ()
 
 _MAX_NAME_BYTES = 255
@@ -15,7 +17,7 @@ def parse(text: str) -> VolumePath:
         if len(name) > _MAX_NAME_BYTES:
             raise path_error(errno.ENAMETOOLONG, path)
         if not is_name(name):
-            raise ValueError(f"{text!r}: a path in a volume can contain neither .. nor NUL")
+            raise ValueError(f"{cited(text)}: a path in a volume can contain neither .. nor NUL")
     return path
 
 

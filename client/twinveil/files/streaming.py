@@ -1,14 +1,17 @@
 """Puts and gets whose other end is a stream or memory, and not a local file."""
 
+import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from twinveil.files.catalogue import Catalogue
-from twinveil.files.contents import Writer, damaged, read_content
+from twinveil.files.contents import RunningHash, Verdict, Writer, damaged, read_content
 from twinveil.files.entries import Content, File, new_file
 from twinveil.files.outcome import Outcome
 from twinveil.files.paths import VolumePath
+from twinveil.files.room import PLANNED_FILE, require_room
 from twinveil.files.transfer import Transfer
 
 Write = Callable[[bytes], Awaitable[None]]
@@ -26,33 +29,46 @@ class IncomingFile:
         exclusive: bool = False,
     ) -> None:
         self._catalogue, self._path, self._exclusive = catalogue, path, exclusive
+        self._pad_to_bytes = pad_to_bytes
         self._transfer = Transfer(catalogue.volume, pad_to_bytes)
-        catalogue.draft().make_way(path, exclusive=exclusive)
-        catalogue.space.require(self._transfer.blocks_for(size_bytes or 0))
+        blocks = self._transfer.blocks_for(size_bytes or 0)
+        (draft := catalogue.draft()).put(path, PLANNED_FILE, exclusive=exclusive)
+        catalogue.space.require(blocks)
+        most_blocks = catalogue.space.free_blocks if size_bytes is None else blocks
+        require_room(catalogue.volume, draft, most_blocks)
         self._writer = Writer(catalogue.space, self._transfer, size_bytes)
         self._content: Content | None = None
         self._ended = False
+        self._busy = asyncio.Lock()  # blocks must not be freed under a write that is under way
 
     async def write(self, data: bytes) -> None:
-        await self._writer.write(data)
+        async with self._busy:
+            await self._writer.write(data)
 
     async def finish(self) -> None:
-        self._content = await self._writer.finish()
-        self._ended = True
-        await self._transfer.end()
+        async with self._busy:
+            content = await self._writer.finish()
+            self._ended = True
+            await self._transfer.end()
+            self._content = content
 
-    async def commit(self) -> None:
+    def _finished(self) -> Content:
         if self._content is None:
             raise ValueError("a file must be closed before it is committed")
+        return self._content
+
+    async def commit(self) -> None:
         async with self._catalogue.editing() as edit:
-            edit.put(self._path, new_file(self._content), exclusive=self._exclusive)
+            edit.put(self._path, new_file(self._finished()), exclusive=self._exclusive)
 
     async def close(self, failure: BaseException | None = None) -> None:
-        try:
-            if not self._ended:
-                await self._transfer.end(failure)
-        finally:
-            self._writer.release()
+        async with self._busy:
+            ended, self._ended = self._ended, True
+            try:
+                if not ended:
+                    await self._transfer.end(failure)
+            finally:
+                self._writer.release()
 
 
 async def put_stream(
@@ -61,13 +77,19 @@ async def put_stream(
     read: Callable[[], Awaitable[bytes]],
     pad_to_bytes: int = 0,
     size_bytes: int | None = None,
+    confirm: Callable[[], Awaitable[None]] | None = None,
 ) -> None:
-    """`read` gives nothing at the end. `size_bytes` lets a full volume fail at once."""
+    """`read` gives nothing at the end. `size_bytes` lets a full volume fail at once.
+
+    `confirm` runs last before the commit, and prevents it by raising.
+    """
     file, failure = IncomingFile(catalogue, path, pad_to_bytes, size_bytes), None
     try:
         while data := await read():
             await file.write(data)
         await file.finish()
+        if confirm is not None:
+            await confirm()
         await file.commit()
     except BaseException as error:
         failure = error
@@ -77,20 +99,31 @@ async def put_stream(
 
 
 @dataclass
-class _Outgoing:
+class _Delivery:
     path: VolumePath
     file: File
     sink: Write
     outcome: Outcome
+    trusted: bool
 
     async def write(self, data: bytes) -> None:
-        await self.sink(data)
+        if self.trusted:
+            await self.sink(data)
 
     def end(self, intact: bool) -> None:
-        if intact:
+        if intact and self.trusted:
             self.outcome.count(self.file)
         else:
             self.outcome.problems.append(damaged(self.path))
+
+
+async def _is_trusted(catalogue: Catalogue, content: Content, pad_to_bytes: int) -> bool:
+    """Whether its bytes can be given out before its hash is seen. A suspect is read whole, once."""
+    if catalogue.suspects.is_intact(content) is None:
+        async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
+            await read_content(transfer, content, verdict := Verdict())
+        catalogue.suspects.judge(content, verdict.intact)
+    return bool(catalogue.suspects.is_intact(content))
 
 
 async def get_streams(
@@ -108,24 +141,37 @@ async def get_streams(
                     transfer.count_file(0)
                     continue
                 holds.enter_context(catalogue.space.holding(file.content))
-                await read_content(transfer, file.content, _Outgoing(path, file, write, outcome))
+                trusted = await _is_trusted(catalogue, file.content, pad_to_bytes)
+                delivery = _Delivery(path, file, write, outcome, trusted)
+                await read_content(transfer, file.content, delivery)
     await catalogue.end_as_a_put()
     return outcome
+
+
+async def send_span(
+    catalogue: Catalogue, path: VolumePath, file: File, span: range, write: Write, pad_to_bytes: int
+) -> None:
+    """If it raises, drop what was sent: the hash of a whole file is checked only at the end."""
+    outcome, content = Outcome(), file.content
+    with catalogue.space.holding(content):
+        whole = len(span) == content.size_bytes
+        trusted = whole or await _is_trusted(catalogue, content, pad_to_bytes)
+        delivery = _Delivery(path, file, write, outcome, trusted)
+        async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
+            await read_content(transfer, content, delivery, span)
+    await catalogue.end_as_a_put()
+    outcome.raise_first_problem()
 
 
 async def get_span(
     catalogue: Catalogue, path: VolumePath, file: File, span: range, pad_to_bytes: int
 ) -> bytes:
-    pieces, outcome = list[bytes](), Outcome()
+    pieces = list[bytes]()
 
     async def keep(data: bytes) -> None:
         pieces.append(data)
 
-    with catalogue.space.holding(file.content):
-        async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
-            await read_content(transfer, file.content, _Outgoing(path, file, keep, outcome), span)
-    await catalogue.end_as_a_put()
-    outcome.raise_first_problem()
+    await send_span(catalogue, path, file, span, keep, pad_to_bytes)
     return b"".join(pieces)
 
 
@@ -133,3 +179,39 @@ async def get_nothing(catalogue: Catalogue, pad_to_bytes: int) -> None:
     """Make the accesses of the smallest file."""
     await Transfer(catalogue.volume, pad_to_bytes).end()
     await catalogue.end_as_a_put()
+
+
+class OutgoingFile:
+    """A file that is open for reading, as it was when opened. Call `close` in any case."""
+
+    def __init__(self, catalogue: Catalogue, path: VolumePath, pad_to_bytes: int) -> None:
+        self._catalogue, self._path, self._pad_to_bytes = catalogue, path, pad_to_bytes
+        self.file = catalogue.tree.file(path)
+        self._hold = catalogue.space.holding(self.file.content)
+        self._hash = RunningHash(self.file.content)
+        self._fetched = self._closed = False
+
+    @classmethod
+    async def open(cls, catalogue: Catalogue, path: VolumePath, pad_to_bytes: int) -> Self:
+        """A name that is missing costs what an empty file does."""
+        try:
+            return cls(catalogue, path, pad_to_bytes)
+        except OSError:
+            await get_nothing(catalogue, pad_to_bytes)
+            raise
+
+    async def read(self, span: range) -> bytes:
+        if self._closed:
+            raise ValueError("I/O operation on closed file.")
+        self._fetched = True
+        data = await get_span(self._catalogue, self._path, self.file, span, self._pad_to_bytes)
+        if len(span) < self.file.content.size_bytes and not self._hash.add(span.start, data):
+            raise damaged(self._path)
+        return data
+
+    async def close(self) -> None:
+        """A read that is under way has a hold of its own."""
+        self._closed = True
+        self._hold.release()
+        if not self._fetched:  # or an empty file would stand out
+            await get_nothing(self._catalogue, self._pad_to_bytes)

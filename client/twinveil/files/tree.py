@@ -96,3 +96,29 @@ class Tree(Lookup):
                 for first, count in entry.content.extents
             )
         ]
+
+
+class Overlay(Tree):
+    """Changes on top of a tree, which stays as it is."""
+
+    def __init__(self, base: Tree) -> None:
+        self.base = base
+        self.changes: dict[Place, Entry | None] = {}
+        self._changed_in: dict[int, dict[bytes, Entry | None]] = {}
+
+    def at(self, place: Place) -> Entry | None:
+        return self.changes[place] if place in self.changes else self.base.at(place)
+
+    def set(self, place: Place, entry: Entry | None) -> None:
+        self.changes[place] = self._changed_in.setdefault(place[0], {})[place[1]] = entry
+
+    def new_number(self) -> int:
+        return self.base.new_number()
+
+    def children(self, folder: Folder) -> list[tuple[bytes, Entry]]:
+        merged = {**dict(self.base.children(folder)), **self._changed_in.get(folder.number, {})}
+        return sorted((name, entry) for name, entry in merged.items() if entry is not None)
+
+    def items(self) -> Iterator[tuple[Place, Entry]]:
+        yield from (item for item in self.base.items() if item[0] not in self.changes)
+        yield from ((place, entry) for place, entry in self.changes.items() if entry is not None)

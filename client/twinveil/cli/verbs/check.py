@@ -1,29 +1,69 @@
 """`twinveil check`"""
 
+import os
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from twinveil import IntegrityError
-from twinveil.cli.output import table
+from twinveil.cli.output import table, warn
 from twinveil.cli.settings import Settings
+
+if TYPE_CHECKING:
+    from twinveil.cli.requests import Checked, SuspectFile
+
+_STATES = {True: "intact", False: "damaged", None: "not read"}
 
 
 def check(settings: Settings) -> None:
-    """Have the agents hash again all that they store, to find rot."""
+    """Find rot in all that the agents store, and files that share blocks wrongly."""
     from twinveil.cli.requests import CheckLevels
 
     found = settings.perform(CheckLevels())
+    if found.files is None:
+        warn("the files were not checked, since an older release has the volume open")
+    files = found.files or ()
+    values = {
+        "levels": found.levels,
+        "damage": found.damage,
+        "files": [
+            {"path": _path(x), "shares_blocks": x.shares_blocks, "intact": x.intact} for x in files
+        ],
+    }
+    text, problems = [_levels(found)], []
+    if found.damage:
+        problems.append(_way_out_of_rot(found))
+    if files:
+        rows = [(_path(x), _STATES[x.intact], "yes" if x.shares_blocks else "once") for x in files]
+        text.append(table([("file", "state", "shares blocks"), *rows]))
+        problems.append(
+            f"release 0.1.0 gave blocks of {len(files)} of the files to another file too. "
+            "Put each damaged one again from its source, or remove it: an intact one is then "
+            "sound. If it still shares blocks, get it and put it again"
+        )
+    settings.report(values, "\n".join(text))
+    if problems:
+        raise IntegrityError(". Also, ".join(problems))
+
+
+def _path(file: "SuspectFile") -> str:
+    return os.fsdecode(bytes.fromhex(file.path_hex))
+
+
+def _levels(found: "Checked") -> str:
     if not found.damage:
-        settings.report(found, f"Checked {found.levels} levels: all are intact.")
-        return
+        return f"Checked {found.levels} levels: all are intact."
     rows: list[Sequence[object]] = [("agent", "partition", "level", "problem", "needed by")]
     rows += [
         (x.agent, x.partition, x.level, x.problem, "the volume" if x.in_use else "the checkpoint")
         for x in found.damage
     ]
-    settings.report(found, table(rows))
+    return table(rows)
+
+
+def _way_out_of_rot(found: "Checked") -> str:
     way_out = (
         "`twinveil salvage NEW_DIR` copies what survives, and lists what does not"
         if any(x.in_use for x in found.damage)
         else "Only the last checkpoint needs them: `twinveil checkpoint` replaces it"
     )
-    raise IntegrityError(f"found damage in {len(found.damage)} of {found.levels} levels. {way_out}")
+    return f"found damage in {len(found.damage)} of {found.levels} levels. {way_out}"

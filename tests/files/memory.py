@@ -1,0 +1,78 @@
+"""A volume in memory, which is quick, and whose accesses and commits can be made to fail."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from twinveil import Access
+from twinveil.files.catalogue import Catalogue
+from twinveil.files.entries import File
+
+WIDTH = 1030  # not a multiple of the cipher's block
+
+
+class MemoryVolume:
+    block_size = WIDTH
+
+    def __init__(self, block_count: int, path: Path | None = None) -> None:
+        self.block_count, self.path = block_count, path
+        self.blocks: dict[int | None, bytes] = {}
+        self.records: dict[bytes, bytes] = {}
+        self.failure: Exception | None = None  # of every commit
+        self.applies_anyway = False
+        self.before_access: Callable[[], Any] = lambda: asyncio.sleep(0)
+        self.accesses = 0
+        self.commits = 0  # that changed something
+
+    def status(self) -> Any:
+        return SimpleNamespace(contents="files")
+
+    async def access(self, accesses: list[Access], contents: str) -> list[bytes]:
+        await self.before_access()
+        assert all((x.block_id or 0) < self.block_count for x in accesses)
+        self.accesses += len(accesses)
+        answers = [self.blocks.get(x.block_id, bytes(WIDTH)) for x in accesses]
+        self.blocks |= {x.block_id: x.data for x in accesses if x.data}
+        return answers
+
+    async def read_records(self) -> dict[bytes, bytes]:
+        return dict(self.records)
+
+    def check_records(self, changes: Any, *, spare_bytes: int = 0) -> None:
+        """Its catalogue has no limit."""
+
+    async def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
+        if changes and (self.failure is None or self.applies_anyway):
+            self.records = {k: v for k, v in {**self.records, **changes}.items() if v}
+            self.commits += 1
+        await asyncio.sleep(0)
+        if self.failure is not None:
+            raise self.failure
+
+    async def close(self) -> None:
+        """It has nothing to let go of."""
+
+
+def assert_tiled(catalogue: Catalogue, held=()) -> None:
+    """Every block is free, or in one file that has a name or is `held`, and never both."""
+    contents = {x.content for x in catalogue.tree.entries() if isinstance(x, File)} | set(held)
+    extents = [*catalogue.space.free, *(extent for x in contents for extent in x.extents)]
+    uses = Counter(block for first, count in extents for block in range(first, first + count))
+    assert uses == Counter(range(catalogue.volume.block_count))
+
+
+def everything(fs, top="/") -> dict[str, bytes | None]:
+    """Each file's bytes, and None for each folder, by their paths from `top`."""
+    found = fs.find(top, withdirs=True, detail=True)
+    return {
+        name.removeprefix(top.rstrip("/")): fs.cat_file(name) if x["type"] == "file" else None
+        for name, x in found.items()
+        if name != top
+    }
+
+
+def files_of(fs, top="/") -> dict[str, bytes]:
+    return {name: data for name, data in everything(fs, top).items() if data is not None}
