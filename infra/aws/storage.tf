@@ -85,9 +85,16 @@ resource "aws_ebs_volume" "store" {
   tags              = { Name = "${var.name}-${count.index}-store" }
 }
 
-module "bucket_guard" {
+# `infra/deploy down` drops the next guard along with the VMs. This one stays.
+module "store_guard" {
   source       = "../modules/guard"
   protects     = [aws_s3_bucket.this.id, var.store] # agents given the other store would start empty
+  destroy_data = var.destroy_data
+}
+
+module "bucket_guard" {
+  source       = "../modules/guard"
+  protects     = [aws_s3_bucket.this.id, var.store]
   destroy_data = var.destroy_data
 
   # A refused destroy then leaves the agents serving too.

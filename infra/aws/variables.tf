@@ -93,9 +93,9 @@ variable "region" {
 }
 
 variable "instance_type" {
-  description = "An x86-64 Nitro instance type."
+  description = "An x86-64 Nitro instance type. The default is the largest that the Free plan allows."
   type        = string
-  default     = "m7i.large"
+  default     = "m7i-flex.large"
 }
 
 variable "store" {

@@ -31,6 +31,14 @@ resource "azurerm_storage_account" "store" {
     bypass                     = ["None"]
     virtual_network_subnet_ids = [azurerm_subnet.agents.id]
   }
+
+  # Azure refuses the account while anything is updating the subnet.
+  depends_on = [
+    azurerm_network_interface.agent,
+    azurerm_network_security_rule.callers,
+    azurerm_network_security_rule.others,
+    azurerm_subnet_network_security_group_association.agents,
+  ]
 }
 
 resource "azurerm_storage_container" "store" {
@@ -38,6 +46,13 @@ resource "azurerm_storage_container" "store" {
   name                  = "store"
   storage_account_id    = azurerm_storage_account.store.id
   container_access_type = "private"
+}
+
+# `infra/deploy down` drops the next guard along with the VMs. This one stays.
+module "store_guard" {
+  source       = "../modules/guard"
+  protects     = [azurerm_storage_account.store.id, azurerm_storage_container.store.id]
+  destroy_data = var.destroy_data
 }
 
 module "guard" {

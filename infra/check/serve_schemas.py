@@ -74,7 +74,7 @@ class SchemaProvider(rpc.ProviderServicer):
         return wire.ValidateDataResourceConfig.Response()
 
 
-def main(sources: str, *schemas: str) -> None:
+def main(sources: str, *schemas: str, provide: Any = SchemaProvider) -> None:
     # Whole schemas are tens of megabytes, which Terraform would decode for every command.
     text = "".join(x.read_text() for x in Path(sources).rglob("*.tf"))
     wanted = set(re.findall(r'^(?:resource|data) "(\w+)"', text, re.MULTILINE))
@@ -82,7 +82,7 @@ def main(sources: str, *schemas: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         for path in map(Path, schemas):
             server = grpc.server(ThreadPoolExecutor(4))
-            provider = SchemaProvider(json.loads(path.read_text()), wanted)
+            provider = provide(json.loads(path.read_text()), wanted)
             rpc.add_ProviderServicer_to_server(provider, server)
             server.add_insecure_port(f"unix://{folder}/{path.stem}")
             server.start()

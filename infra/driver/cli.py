@@ -10,28 +10,34 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from infra.driver import verbs
+from infra.driver import teardown, verbs
 from infra.driver.channels import CHANNELS
 from infra.driver.commands import DeployError, say
 from infra.driver.terraform import Module
+
+_MAX_ARGUMENT_CHARS = 8192
+_MAX_WHEEL_BYTES = 64 * 2**20
 
 
 def _range(text: str) -> str:
     try:
         return str(ipaddress.IPv4Network(text.strip()))
     except ValueError as error:
-        raise argparse.ArgumentTypeError(f"not an IPv4 address or range: {error}") from None
+        raise argparse.ArgumentTypeError(
+            f"not an IPv4 address or range: {str(error)[:120]}"
+        ) from None
 
 
 def _size(text: str) -> str:
     if not re.fullmatch(r"[0-9]+(\.[0-9]+)? ?([kmgt]i?)?b?", text.strip(), re.I | re.ASCII):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 64MiB or 1G")
+        raise argparse.ArgumentTypeError(f"{text[:40]!r} is not a size such as 64MiB or 1G")
     return "".join(text.split())
 
 
 def _wheel(text: str) -> Path:
-    if not zipfile.is_zipfile(text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a wheel")
+    small = os.path.isfile(text) and os.path.getsize(text) <= _MAX_WHEEL_BYTES
+    if not (small and zipfile.is_zipfile(text)):
+        raise argparse.ArgumentTypeError(f"{text[:200]!r} is not a wheel of at most 64 MiB")
     return Path(text).absolute()
 
 
@@ -84,13 +90,15 @@ def _run(options: argparse.Namespace) -> None:
         case "upgrade":
             verbs.upgrade(modules, options.wheel)
         case "down":
-            verbs.down(modules, options.destroy_data, options.yes)
+            teardown.down(modules, options.destroy_data, options.yes)
         case "agent":
             verbs.agent(modules[0], options.number, options.arguments)
 
 
 def main() -> None:
     parser = _parser()
+    if sum(map(len, sys.argv[1:])) > _MAX_ARGUMENT_CHARS:
+        parser.error(f"the arguments are over the limit of {_MAX_ARGUMENT_CHARS:,} characters")
     options = parser.parse_args()
     if options.verb == "up" and options.peer_range and not options.cloud:
         parser.error("--peer-range needs --cloud: two clouds learn each other's addresses")

@@ -1,15 +1,20 @@
 """Running other programs. No shell is involved, and standard output is kept for results."""
 
+import json
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_PATIENCE_SECONDS = 900
+# Systems Manager's agent sleeps for up to 30 minutes if its role is not ready when it starts.
+_PATIENCE_MINUTES = 40
+_MAX_OUTPUT_BYTES = 16 * 2**20
+_SHOWN_ERROR_BYTES = 8192
 
 
 class DeployError(Exception):
@@ -18,6 +23,21 @@ class DeployError(Exception):
 
 def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """A cloud must not be able to send escape sequences to the terminal."""
+    return "".join(x if x.isprintable() or x in "\n\t" else "?" for x in text)
+
+
+def json_object(text: str | bytes, what: str) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise DeployError(f"{what} is not a JSON object: {error}") from None
+    if not isinstance(value, dict):
+        raise DeployError(f"{what} is not a JSON object")
+    return value
 
 
 def show(*command: str | Path) -> None:
@@ -34,22 +54,36 @@ def show(*command: str | Path) -> None:
 
 
 def capture(*command: str | Path) -> str:
-    done = subprocess.run(
-        command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
-    )
-    if done.returncode:
-        raise DeployError(f"`{' '.join(map(str, command[:3]))}` failed:\n{done.stderr.strip()}")
-    return done.stdout
+    name = " ".join(map(str, command[:3]))
+    with tempfile.TemporaryFile() as errors:
+        with subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors
+        ) as process:
+            output = process.stdout.read(_MAX_OUTPUT_BYTES + 1) if process.stdout else b""
+            if len(output) > _MAX_OUTPUT_BYTES:
+                process.kill()
+                raise DeployError(f"`{name}` printed more than {_MAX_OUTPUT_BYTES >> 20} MiB")
+        if process.returncode:
+            errors.seek(max(0, errors.seek(0, 2) - _SHOWN_ERROR_BYTES))
+            cause = printable(errors.read().decode(errors="replace").strip())
+            raise DeployError(f"`{name}` failed:\n{cause}")
+    return output.decode(errors="replace")
 
 
-def patiently(attempt: Callable[[], T], *passing: str) -> T:
+def patiently(attempt: Callable[[], T], awaited: str, *passing: str) -> T:
     """Repeat it for as long as its error mentions one of `passing`, but not for ever."""
-    deadline, pause_seconds = time.monotonic() + _PATIENCE_SECONDS, 0.25
+    start, pause_seconds, told = time.monotonic(), 0.25, False
     while True:
         try:
             return attempt()
         except DeployError as error:
-            if time.monotonic() > deadline or not any(x in str(error) for x in passing):
+            if not any(x in str(error) for x in passing):
                 raise
+            waited_seconds = time.monotonic() - start
+            if waited_seconds > 60 * _PATIENCE_MINUTES:
+                raise DeployError(f"gave up waiting for {awaited}: {error}") from None
+        if waited_seconds > 20 and not told:
+            say(f"Waiting up to {_PATIENCE_MINUTES} minutes for {awaited}")
+            told = True
         time.sleep(pause_seconds)
         pause_seconds = min(2 * pause_seconds, 15)

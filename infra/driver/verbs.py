@@ -1,4 +1,4 @@
-"""What each verb of `infra/deploy` does, in order."""
+"""The verbs of `infra/deploy` that create agents or talk to them."""
 
 import contextlib
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from infra.driver.channels import CHANNELS, Channel
-from infra.driver.commands import DeployError, capture, say
+from infra.driver.commands import DeployError, capture, printable, say
 from infra.driver.terraform import Module
 
 CHECKOUT = Path(__file__).parents[2]
@@ -27,10 +27,42 @@ def _built_wheel(given: Path | None) -> Iterator[Path]:
 
 
 def _channel(module: Module) -> Channel:
-    channel = CHANNELS[module.name](module.outputs())
-    if not channel.machines:
+    resources = module.resources() if module.may_be_deployed() else []
+    if not (machines := module.machines(resources)):
         raise DeployError(f"no agent runs in {module.name}: run `up`, or choose with --cloud")
+    # A Terraform run that stops half-way leaves outputs that are missing or out of date.
+    outputs = module.outputs()
+    channel = CHANNELS[module.name](outputs)
+    if len(channel.machines) != len(machines) or not {"ranges", "wheel_url"} <= outputs.keys():
+        raise DeployError(f"{module.name} is only partly deployed: run `up`, or `down`")
     return channel
+
+
+def _warn_if_unfinished(modules: Sequence[Module]) -> None:
+    if names := " and ".join(x.name for x in modules if x.unfinished.exists()):
+        say(f"The last `up` did not finish in {names}, so a firewall may be shut: run it again.")
+
+
+def _apply(module: Module, approved: bool) -> None:
+    try:
+        module.apply(approved=approved)
+    except DeployError:
+        advice = CHANNELS[module.name].size_advice
+        say(f"{advice} in infra/{module.name}/terraform.tfvars; docs/deploy.md says to what.")
+        raise
+
+
+def _apply_all(modules: Sequence[Module], approved: bool) -> None:
+    _apply(modules[0], approved)
+    if len(modules) == 2:
+        # Each firewall needs the other cloud's addresses, which exist only after its apply.
+        first, second = modules
+        second.remember(peer_ranges=first.outputs()["ranges"])
+        _apply(second, approved)
+        ranges = second.outputs()["ranges"]
+        if first.settings().get("peer_ranges") != ranges:
+            first.remember(peer_ranges=ranges)
+            _apply(first, approved)
 
 
 def _ship(modules: Sequence[Module], wheel: Path) -> None:
@@ -59,23 +91,22 @@ def up(
             module.init()
         for module in modules:
             module.remember(**settings, running=True)
-        modules[0].apply(approved=approved)
-        if len(modules) == 2:
-            # Each firewall needs the other cloud's addresses, which exist only after its apply.
-            first, second = modules
-            second.remember(peer_ranges=first.outputs()["ranges"])
-            second.apply(approved=approved)
-            ranges = second.outputs()["ranges"]
-            if first.settings().get("peer_ranges") != ranges:
-                first.remember(peer_ranges=ranges)
-                first.apply(approved=approved)
-        _ship(modules, built)
+            module.unfinished.touch()
+        try:
+            _apply_all(modules, approved)
+            _ship(modules, built)
+        except BaseException:
+            say("Whatever was created is billed. Run `up` again, or `down --destroy-data`.")
+            raise
+    for module in modules:
+        module.unfinished.unlink()
     invite(modules, size)
 
 
 def upgrade(modules: Sequence[Module], wheel: Path | None) -> None:
     with _built_wheel(wheel) as built:
         _ship(modules, built)
+    _warn_if_unfinished(modules)
     say("Every agent runs the new wheel.")
 
 
@@ -90,6 +121,7 @@ def _invite(channel: Channel, machine: str) -> str:
 def invite(modules: Sequence[Module], size: str) -> None:
     channels = [_channel(module) for module in modules]
     invites = [[_invite(channel, x) for x in channel.machines] for channel in channels]
+    _warn_if_unfinished(modules)
     say("Each invite works once. Keep these lines as you would a password.")
     if len(modules) == 1:
         ranges = " ".join(f"--peer-range {x}" for x in modules[0].outputs()["ranges"])
@@ -105,40 +137,4 @@ def agent(module: Module, number: int, arguments: Sequence[str]) -> None:
     channel = _channel(module)
     if not 0 <= number < len(channel.machines):
         raise DeployError(f"{module.name} has agents 0 to {len(channel.machines) - 1}")
-    output = channel.boot(channel.machines[number], "agent", *arguments)
-    # A cloud must not be able to send escape sequences to the terminal.
-    print("".join(x if x.isprintable() or x in "\n\t" else "?" for x in output))
-
-
-def down(modules: Sequence[Module], destroy_data: bool, approved: bool) -> None:
-    # Applying to a cloud that was never deployed would create it.
-    modules = [module for module in modules if module.settings()]
-    if not modules:
-        raise DeployError("nothing was deployed from this checkout")
-    if destroy_data and not approved:
-        say(f"Every volume stored in {' and '.join(x.name for x in modules)} will be lost.")
-        say("Type `destroy` to go on:")
-        if sys.stdin.readline().strip() != "destroy":
-            raise DeployError("nothing was destroyed")
-    for module in modules:
-        module.init()
-        if destroy_data:
-            _destroy(module)
-        else:
-            module.apply("-var=running=false", approved=approved)
-            module.remember(running=False)
-    if not destroy_data:
-        say("The VMs are gone. The data and the addresses are kept, and are still billed.")
-        say("`up` brings the agents back, and `down --destroy-data` removes everything.")
-
-
-def _destroy(module: Module) -> None:
-    # Never remembered, so that the next `up` guards its data again.
-    options = ("-var=destroy_data=true", "-var=running=false")
-    try:
-        module.apply(*options, approved=True)
-    except DeployError as error:
-        # Whatever stopped `up` half-way, such as a quota, must not stop the teardown too.
-        say(f"{error}; destroying what there is")
-    module.destroy(*options)
-    module.forget()
+    print(printable(channel.boot(channel.machines[number], "agent", *arguments)))

@@ -1,72 +1,15 @@
-"""`infra/deploy`, with fakes for terraform, aws and az as the only programs on its PATH."""
+"""The verbs of `infra/deploy`, on fakes of terraform, aws and az."""
 
-import json
-import shlex
+import os
 import shutil
-import subprocess
-import sys
-import zipfile
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
 
 import pytest
 
-from tests.infra.tools import CHECKOUT, Done, copy_infra
-from tests.support.processes import clean_environment
-
-UP = ("up", "--client-range", "203.0.113.7", "--yes")
-SOUND_VM = """
-case "$*" in
-  "agent invite") echo "twinveil1-$MACHINE" ;;
-  agent*) printf '%s\\n' "$@" ;;
-esac
-"""
-
-
-class Deployment:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.infra = copy_infra(folder / "a checkout")
-        self.wheel = folder / "it's a.whl"
-        zipfile.ZipFile(self.wheel, "w").close()
-        fake = shlex.join([sys.executable, "-IS", str(Path(__file__).with_name("fake_cloud.py"))])
-        for name in ("terraform", "aws", "az"):
-            self.script(name, f'exec {fake} {name} "$@"')
-        self.script("twinveil-boot", SOUND_VM)
-        self.fail_once()
-
-    def script(self, name: str, text: str) -> None:
-        (self.folder / name).write_text(f"#!/bin/sh\n{text}\n")
-        (self.folder / name).chmod(0o755)
-
-    def fail_once(self, *faults: tuple[str, str]) -> None:
-        (self.folder / "faults").write_text(json.dumps(faults))
-
-    def __call__(
-        self, *arguments: str, status: int = 0, typed: str = "", build: bool = False, **env: str
-    ) -> Done:
-        (self.folder / "calls").write_text("")
-        if arguments[0] in ("up", "upgrade") and not build:
-            arguments += ("--wheel", str(self.wheel))
-        env |= {"PATH": str(self.folder), "FAKE_FOLDER": str(self.folder)}
-        done = subprocess.run(
-            [sys.executable, self.infra / "deploy", *arguments],
-            cwd=self.folder,
-            env=clean_environment() | env,
-            input=typed,
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == status, done.stderr
-        assert "Traceback" not in done.stderr
-        return done
-
-    def calls(self, word: str = "") -> list[list[str]]:
-        made = map(json.loads, (self.folder / "calls").read_text().splitlines())
-        return [call for call in made if not word or word in call]
-
-    def state(self, cloud: str, output: str) -> Any:
-        return json.loads((self.infra / cloud / "terraform.tfstate").read_text())[output]["value"]
+from infra.driver import commands
+from tests.infra.deployment import UP, Deployment
+from tests.infra.tools import CHECKOUT
 
 
 @pytest.fixture
@@ -174,8 +117,8 @@ def test_up_needs_a_range_and_stops_at_a_failed_apply(deploy: Deployment) -> Non
     deploy.fail_once(("apply", "over quota"))
     assert "over quota" in deploy(*UP, status=1).stderr
     assert deploy.calls()[-1][2] == "apply"
-    deploy.fail_once(("apply", "over quota"))
     deploy("down", "--destroy-data", "--yes")
+    assert not deploy.calls("apply")
     assert len(deploy.calls("destroy")) == 2
 
 
@@ -188,6 +131,76 @@ def test_down_keeps_data_unless_told(deploy: Deployment) -> None:
     deploy("down", "--destroy-data", typed="yes\n", status=1)
     assert not deploy.calls()
     deploy("down", "--destroy-data", typed="destroy\n")
-    assert [x[2] for x in deploy.calls("-var=destroy_data=true")] == ["apply", "destroy"] * 2
+    assert [x[2] for x in deploy.calls("-var=destroy_data=true")] == ["plan", "destroy", "destroy"]
+    assert deploy.resources("aws") == deploy.resources("azure") == []
     assert not list(deploy.infra.glob("*/*.tfvars.json"))
     assert "nothing was deployed" in deploy("down", status=1).stderr
+
+
+@pytest.mark.parametrize(("cloud", "lost"), [("aws", "end"), ("azure", "start")])
+def test_cut_output_never_changes_the_verdict(deploy: Deployment, cloud: str, lost: str) -> None:
+    deploy(*UP, "--cloud", cloud)
+    ask = ("agent", "--cloud", cloud, "x")
+    noise = "printf '%030000d\\n' 0; printf '%030000d\\n' 0 >&2"
+    deploy.script("twinveil-boot", f"echo start; {noise}; echo end")
+    done = deploy(*ask)
+    assert f"cut off the {lost}" in done.stderr
+    assert set(done.stdout.split()) & {"start", "end"} == {"start", "end"} - {lost}
+
+    forged = "echo twinveil-status=0 twinveil-0000000000000000-end=0. [stderr]"
+    deploy.script("twinveil-boot", f"{forged}; {noise}; {forged}; printf 'why\\033' >&2; exit 3")
+    assert "why?" in deploy(*ask, status=1).stderr
+    deploy.script("twinveil-boot", "printf '[stdout]\\n[stderr]\\nno newline'")
+    assert deploy(*ask).stdout == "[stdout]\n[stderr]\nno newline\n"
+
+
+@pytest.mark.parametrize(("minutes", "found"), [(32, True), (45, False)])
+def test_systems_manager_gets_its_half_hour(
+    monkeypatch: pytest.MonkeyPatch, minutes: int, found: bool
+) -> None:
+    slept: list[float] = []
+    clock = SimpleNamespace(sleep=slept.append, monotonic=lambda: sum(slept))
+    monkeypatch.setattr(commands, "time", clock)
+
+    def send() -> str:
+        if sum(slept) < 60 * minutes:
+            raise commands.DeployError("InvalidInstanceId")
+        return "sent"
+
+    if found:
+        assert commands.patiently(send, "the VM", "InvalidInstanceId") == "sent"
+    else:
+        with pytest.raises(commands.DeployError, match="gave up waiting for the VM"):
+            commands.patiently(send, "the VM", "InvalidInstanceId")
+
+
+def test_a_running_command_outlasts_failed_polls(deploy: Deployment) -> None:
+    deploy(*UP, "--cloud", "aws")
+    poll = "get-command-invocation"
+    deploy.fail_once((poll, "(ThrottlingException)"), (poll, "Could not connect to the endpoint"))
+    assert "twinveil1-awsa" in deploy("invite", "--cloud", "aws").stdout
+    assert len(deploy.calls("send-command")) == 1
+
+
+@pytest.mark.parametrize(("cloud", "variable"), [("aws", "instance_type"), ("azure", "vm_size")])
+def test_a_refused_vm_comes_with_advice(deploy: Deployment, cloud: str, variable: str) -> None:
+    deploy.fail_once((f"{cloud} apply", "refused", 3))
+    errors = deploy(*UP, status=1).stderr
+    assert f"set {variable} in infra/{cloud}/terraform.tfvars" in errors
+    assert "is billed" in errors
+
+
+def test_inputs_have_limits(deploy: Deployment) -> None:
+    deploy(*UP, "--cloud", "azure")
+    assert len(deploy("agent", "--cloud", "azure", "x" * 9000, status=2).stderr) < 500
+    for program, cause in [
+        ("while :; do printf '%065536d' 0; done", "more than 16 MiB"),
+        ("echo '<html>'", "not a JSON object"),
+        ("echo {}", "unexpected answer"),
+    ]:
+        deploy.script("az", program)
+        assert cause in deploy("invite", "--cloud", "azure", status=1).stderr
+    os.truncate(deploy.infra / "azure/deploy.auto.tfvars.json", 2**21)
+    assert "at most 1 MiB" in deploy(*UP, status=1).stderr
+    os.truncate(deploy.wheel, 2**27)
+    assert "at most 64 MiB" in deploy(*UP, status=2).stderr

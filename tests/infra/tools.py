@@ -46,7 +46,9 @@ def fails(done: Done, *reasons: str) -> None:
 
 def copy_infra(folder: Path) -> Path:
     """Without the state and settings of a real deployment."""
-    private = shutil.ignore_patterns(".terraform*", "*.tfstate*", "*.tfvars*", "*override.tf")
+    private = shutil.ignore_patterns(
+        ".terraform*", "*.tfstate*", "*.tfvars*", "*override.tf", "*.unfinished"
+    )
     return shutil.copytree(CHECKOUT / "infra", folder / "infra", ignore=private)
 
 
@@ -57,11 +59,11 @@ def plant(path: Path, old: str, new: str) -> None:
 
 class Terraform:
     def __init__(self, providers: str) -> None:
-        self._env = {"TF_REATTACH_PROVIDERS": providers, "TF_CLI_CONFIG_FILE": os.devnull}
+        self.env = {"TF_REATTACH_PROVIDERS": providers, "TF_CLI_CONFIG_FILE": os.devnull}
 
     def __call__(self, folder: Path, verb: str, *arguments: str) -> Done:
         script = SCRIPTS / "terraform.py"
-        return run(PYTHON, script, verb, "-no-color", *arguments, cwd=folder, env=self._env)
+        return run(PYTHON, script, verb, "-no-color", *arguments, cwd=folder, env=self.env)
 
     def ready(self, folder: Path) -> Path:
         """Links the local modules. Unlike `init`, this never asks a registry."""
@@ -81,9 +83,12 @@ class Terraform:
 
 
 @contextlib.contextmanager
-def serving_schemas() -> Iterator[Terraform]:
+def serving_schemas(pretending_in: Path | None = None) -> Iterator[Terraform]:
     schemas = (TOOLS / "aws.json", TOOLS / "azurerm.json")
-    command = (PYTHON, SCRIPTS / "serve_schemas.py", CHECKOUT / "infra", *schemas)
+    script = [SCRIPTS / "serve_schemas.py"]
+    if pretending_in:
+        script = [SCRIPTS / "pretend_cloud.py", pretending_in]
+    command = (PYTHON, *script, CHECKOUT / "infra", *schemas)
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes) as server:
         providers = server.stdout.readline() if server.stdout else ""
