@@ -32,8 +32,9 @@ def pytest_configure(config: pytest.Config) -> None:
         "AWS_ENDPOINT_URL": address,
     }.items():
         patch.setenv(name, value)
+    loopback = "127.0.0.1,localhost,127.0.0.0/8,::1"
     for name in ("no_proxy", "NO_PROXY"):
-        patch.setenv(name, ",".join(filter(None, [os.environ.get(name), "127.0.0.1,localhost"])))
+        patch.setenv(name, ",".join(filter(None, [os.environ.get(name), loopback])))
     patch.setattr("azure.identity.DefaultAzureCredential", _refuse_default_credential)
     # Hundreds of opens. Volumes that a command makes, in its own process, keep the real cost.
     patch.setattr("twinveil.state.wrapping._COST", (1024, 1, 1))

@@ -55,6 +55,9 @@ class ClosedVolumeOperations:
 
         If nothing has happened since, the folder takes the volume over. Otherwise it gets a copy,
         on `agents` if given. `addresses` maps agents that have moved to where they are now.
+
+        Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
+        result then warns that the checkpoint may not be the newest.
         """
         options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
         return await recovery.restore(key_file, path, addresses or {}, options)

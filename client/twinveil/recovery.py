@@ -1,5 +1,6 @@
 """The ways back from a lost, stale or stopped volume, and the way to remove one."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
@@ -9,7 +10,8 @@ from functools import partial
 from itertools import compress
 
 from twinveil import arguments, opening
-from twinveil.engine.checkpoint import download_checkpoint, find_checkpoints
+from twinveil.engine.checkpoint import download_checkpoint
+from twinveil.engine.offers import Offers
 from twinveil.engine.read_out import Progress, ReadOut
 from twinveil.engine.session import Session
 from twinveil.errors import (
@@ -22,6 +24,7 @@ from twinveil.errors import (
 )
 from twinveil.keyfile import read_key, recovery_key
 from twinveil.links import enrolment
+from twinveil.links.browser import Browser
 from twinveil.links.links import Links
 from twinveil.links.patience import Visitor
 from twinveil.local import CLOUDS_FOLDER
@@ -36,6 +39,8 @@ from twinveil_protocol.concurrency import together
 from twinveil_protocol.invite import Invite
 from twinveil_protocol.websocket import TlsDialer
 
+log = logging.getLogger("twinveil")
+
 _DOWNLOAD_FILE = "checkpoint.db"
 
 
@@ -44,6 +49,7 @@ class Recovery:
     took_over: bool  # it is the same volume still, and not a copy under new keys
     checkpoint_at: datetime | None  # what a restore went back to
     lost_blocks: tuple[int, ...]  # these now read as zeros
+    warnings: tuple[str, ...] = ()  # reasons to doubt that the checkpoint is the newest
 
 
 @dataclass(frozen=True)
@@ -70,16 +76,18 @@ async def restore(
         if key.local_clouds is not None:
             await opening.start_local(stack, os.fsdecode(key.local_clouds), key.members)
             moved = key.members
-        await _download(folder, key, moved, options)
+        warnings = tuple(await _download(folder, key, moved, options))
+        for warning in warnings:
+            log.warning("%s", warning)
         # A local volume's agents belong to its old folder, and so cannot be taken over.
         may_take_over = key.local_clouds is None and options.agents is None
         if may_take_over and (recovery := await _take_over(folder, options)):
-            return recovery
+            return replace(recovery, warnings=warnings)
         journal = await folder.open_journal(options.passphrase, _DOWNLOAD_FILE)
         stack.push_async_callback(journal.database.close)
         old = State(journal, Randomness())
         lost = await _read_out(old, folder, options)
-        return Recovery(False, status_of(old).checkpoint_at, lost)
+        return Recovery(False, status_of(old).checkpoint_at, lost, warnings)
 
 
 def _tidy(folder: Folder) -> None:
@@ -89,27 +97,25 @@ def _tidy(folder: Folder) -> None:
 
 async def _download(
     folder: Folder, key: RecoveryKey, moved: Sequence[Member], options: Options
-) -> None:
-    async with AsyncExitStack() as stack:
-        offers = await find_checkpoints(stack, key, TlsDialer(key.identity), options.timeout)
-        checkpoints = list(dict.fromkeys(checkpoint for checkpoint, _ in offers))
-        for checkpoint in checkpoints:
-            folder.erase(_DOWNLOAD_FILE)
-            journal = await folder.create_journal(options.passphrase, _DOWNLOAD_FILE)
-            try:
-                importer = Importer(journal)
-                sources = [browser for offered, browser in offers if offered == checkpoint]
-                await download_checkpoint(key, checkpoint, sources, importer)
-                state = await importer.finish(checkpoint, Randomness())
-                _use_addresses(state.meta.members, [*moved, *(x.member for _, x in offers)])
-                state.save_meta()
-                await journal.commit()
-                return
-            except IntegrityError:
-                if checkpoint == checkpoints[-1]:
-                    raise
-            finally:
-                await journal.database.close()
+) -> list[str]:
+    """Returns warnings about the checkpoint that was chosen."""
+
+    async def download(checkpoint: int, sources: Sequence[Browser]) -> list[Member]:
+        folder.erase(_DOWNLOAD_FILE)
+        journal = await folder.create_journal(options.passphrase, _DOWNLOAD_FILE)
+        try:
+            importer = Importer(journal)
+            await download_checkpoint(key, checkpoint, sources, importer)
+            state = await importer.finish(checkpoint, Randomness())
+            _use_addresses(state.meta.members, [*moved, *offers.reached])
+            state.save_meta()
+            await journal.commit()
+            return state.meta.members
+        finally:
+            await journal.database.close()
+
+    async with Offers(key, TlsDialer(key.identity), options.timeout) as offers:
+        return await offers.fetch_best(download, one_is_lost=options.skip_unreachable)
 
 
 def _use_addresses(members: Sequence[Member], reached: Sequence[Member]) -> None:

@@ -40,6 +40,7 @@ class Status:
     unfinished_plans: int
     stored_bytes: int  # in all clouds, not counting what only a checkpoint keeps
     checkpoint_at: datetime | None
+    failed_checks: int = 0  # in the volume's whole life, even if a retry then succeeded
 
 
 def status_of(state: State) -> Status:
@@ -65,4 +66,5 @@ def status_of(state: State) -> Status:
         checkpoint_at=(
             None if meta.checkpoint_at is None else datetime.fromtimestamp(meta.checkpoint_at, UTC)
         ),
+        failed_checks=meta.failed_checks,
     )

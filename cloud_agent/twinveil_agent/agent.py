@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _GREETING_SECONDS = 30
 _LINGER_SECONDS = 2
-_RELEASE = version("twinveil")
+_RELEASE = m.with_revision(version("twinveil"))
 
 
 class Agent:
@@ -33,6 +33,8 @@ class Agent:
         self.settings = settings
         self._volumes: dict[tuple[str, bytes], HostedVolume] = {}
         self._visits: dict[Visit, str] = {}
+        # For each client's connection, the volumes that have had a session begun since it was made.
+        self._overtaken: dict[Channel, set[tuple[str, bytes]]] = {}
         self._admitting = asyncio.Lock()
 
     async def serve(self, channel: Channel, certificate: bytes | None) -> None:
@@ -44,6 +46,7 @@ class Agent:
         except Exception as error:
             await self._refuse(channel, error)
         finally:
+            self._overtaken.pop(channel, None)
             await channel.close()
 
     async def _refuse(self, channel: Channel, error: Exception) -> None:
@@ -67,6 +70,7 @@ class Agent:
             await self._serve_peer(channel, certificate, greeting)
         elif isinstance(greeting, m.Hello):
             await self._authorise(short_name(certificate))
+            self._overtaken[channel] = set()
             await channel.send(encode(self._welcome()))
             await self._serve_client(channel, short_name(certificate))
         else:
@@ -141,11 +145,14 @@ class Agent:
                 order = decode(await channel.receive())
                 client = await self._authorise(name)
                 reply: m.Operation
+                self._refuse_if_late(channel, name, order)
                 if isinstance(order, m.Open):
                     claimed.close()
                     volume = claimed.enter_context(self._using(name, order.volume))
                     claim, reply = order, await volume.open(order)
                 elif isinstance(order, m.Begin) and claim is not None:
+                    for volumes in self._overtaken.values():
+                        volumes.add((name, claim.volume))
                     return await self._run_session(channel, client, volume, claim, order)
                 elif isinstance(order, m.Browse):
                     with self._using(name, order.volume) as volume:
@@ -154,6 +161,14 @@ class Agent:
                 else:
                     reply = await self._errand(client, order)
                 await channel.send(encode(reply))
+
+    def _refuse_if_late(self, channel: Channel, client: str, order: m.Message) -> None:
+        """The network can hold an order back until its sender has given up, and moved on."""
+        if (
+            isinstance(order, m.Open | m.Destroy | m.Leave)
+            and (client, order.volume) in self._overtaken[channel]
+        ):
+            raise RefusedError("peer", "a later session has begun")
 
     async def _errand(self, client: Client, order: m.Message) -> m.Operation:
         name = short_name(client.certificate)
@@ -167,6 +182,12 @@ class Agent:
             case m.Destroy() | m.Leave():
                 with self._using(name, order.volume) as volume:
                     await volume.forget(and_data=isinstance(order, m.Destroy))
+            case m.Witness():
+                with self._using(name, order.volume) as volume:
+                    await volume.witness(order)
+            case m.Inventory():
+                with self._using(name, order.volume) as volume:
+                    return m.Missing(op=order.op, count=await volume.missing(order.levels))
             case m.Withdraw():
                 await self.registry.withdraw(order.secret, name)
             case m.Survey():

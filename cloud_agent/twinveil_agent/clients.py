@@ -6,6 +6,7 @@ from twinveil_agent.errors import ConfigError, OperatorError
 from twinveil_agent.history import StoredHistory
 from twinveil_agent.records import load
 from twinveil_agent.registry import REVOCATION_SECONDS, Client, Registry, agent_names
+from twinveil_protocol.human import cited
 
 # By then a running agent has noticed a revocation, told the client, and ended its writes.
 EXPULSION_SECONDS = REVOCATION_SECONDS + 5
@@ -24,9 +25,11 @@ async def find(registry: Registry, wanted: str) -> tuple[str, Client]:
         or (len(wanted) >= _SHORTEST_PREFIX and name.startswith(wanted.lower()))
     ]
     if not found:
-        raise ConfigError(f"there is no client {wanted!r}; `twinveil-agent clients list` shows all")
+        raise ConfigError(
+            f"there is no client {cited(wanted)}; `twinveil-agent clients list` shows all"
+        )
     if len(found) > 1:
-        raise ConfigError(f"{wanted!r} fits several clients; name one of {', '.join(found)}")
+        raise ConfigError(f"{cited(wanted)} fits several clients; name one of {', '.join(found)}")
     return found[0], clients[found[0]]
 
 

@@ -24,13 +24,16 @@ class History:
         self._store = store
         self._key = key
         self._lock = asyncio.Lock()
-        # Numbers are saved when a session ends, as a durable write for each read would be slow.
+        # Saved at merges and when a session ends, as a durable write for each read would be slow.
         self._numbers: dict[int, int] = {}
 
     async def reload(self) -> None:
         """A write that reported failure may have happened, so only the store can say."""
         async with self._lock:
-            self.stored = await load(self._store, self._key, StoredHistory)
+            await self._load()
+
+    async def _load(self) -> None:
+        self.stored = await load(self._store, self._key, StoredHistory)
         for partition, number in self.stored.numbers.items() if self.stored else ():
             self.saw(partition, number)
 
@@ -56,12 +59,34 @@ class History:
                 raise RefusedError("stale", "it has seen later accesses than this state knows of")
 
     async def save(self, **changes: Any) -> None:
+        """Write the numbers seen so far, and these changes, over what was last loaded."""
         async with self._lock:
-            changed = (self.stored or StoredHistory()).model_copy(
-                update={"numbers": dict(self._numbers), **changes}
-            )
-            if changed != self.stored:
-                await finish(self._write(changed))
+            await self._save(changes)
+
+    async def save_in_session(self, token: bytes, **changes: Any) -> None:
+        """As `save`, for the session that holds `token`."""
+        async with self._lock:
+            await self._save_in_session(token, changes)
+
+    async def witness(self, token: bytes, partition: int, number: int) -> None:
+        """Return once this number is durable. Merges that wait together share one write."""
+        self.saw(partition, number)
+        async with self._lock:
+            if self.stored is None or self.stored.numbers.get(partition, 0) < number:
+                await self._save_in_session(token, {})
+
+    async def _save_in_session(self, token: bytes, changes: dict[str, Any]) -> None:
+        # A process that replaces this one may have swapped the token, which a write would undo.
+        await self._load()
+        if self.stored is None or self.stored.token != token:
+            raise RefusedError("peer", "a later session has begun")
+        await self._save(changes)
+
+    async def _save(self, changes: dict[str, Any]) -> None:
+        update = {"numbers": dict(self._numbers), **changes}
+        changed = (self.stored or StoredHistory()).model_copy(update=update)
+        if changed != self.stored:
+            await finish(self._write(changed))
 
     async def _write(self, changed: StoredHistory) -> None:
         await self._store.replace(self._key, changed.encode())

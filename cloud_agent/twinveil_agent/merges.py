@@ -14,6 +14,7 @@ from twinveil_protocol.arrays import Mask, Rows, as_buffer, as_rows, unpack_bitm
 from twinveil_protocol.channel import ProtocolError
 from twinveil_protocol.codec import encode
 from twinveil_protocol.computing import compute
+from twinveil_protocol.concurrency import together
 from twinveil_protocol.digest import LevelHash
 from twinveil_protocol.limits import CHUNK_BYTES, TWEAK_BYTES
 from twinveil_protocol.messages import Copy, Expect, Pull, Shuffle
@@ -35,6 +36,8 @@ async def shuffle(session: Session, order: Shuffle) -> None:
     peel = unpack_offsets(order.peel)
     if kept + order.uploads > order.size or (peel >= kept).any() or (np.diff(peel) <= 0).any():
         raise ProtocolError("a shuffle's parts do not fit its level")
+    if order.digests is not None and len(order.digests) != len(keeps):
+        raise ProtocolError("a shuffle does not give one hash for each source")
     tweak_bytes = order.size * TWEAK_BYTES
     payload_bytes = tweak_bytes + (len(peel) + order.uploads) * width
     with session.buffer(payload_bytes):
@@ -47,7 +50,11 @@ async def shuffle(session: Session, order: Shuffle) -> None:
             # All inputs are loaded, in offset order, before any is sent: reading them from the
             # store in permuted order would show the permutation.
             line_up = np.zeros((order.size, width), np.uint8)
-            await _load_kept(session, order, keeps, line_up)
+            # The holder's record of this merge will be the level. Ours is durable before it leaves.
+            await together(
+                _load_kept(session, order, keeps, line_up),
+                session.history.witness(session.token, order.partition, order.number),
+            )
             line_up[peel] ^= patches
             line_up[kept : kept + order.uploads] = uploads
             await compute(level_bytes, partial(session.pads().apply, tweaks, line_up))
@@ -68,12 +75,23 @@ def _source_slots(session: Session, partition: int, build: int, bitmap: bytes) -
 
 
 async def _load_kept(session: Session, order: Shuffle, keeps: list[Mask], line_up: Rows) -> None:
+    """Each source is checked whole, so that every attempt at a level sends the same bytes.
+
+    Attempts share their pads. If one had a bad download in it, the holder could XOR the two, be
+    left with slots that it once made itself, and so learn which were kept and where they went.
+    """
     filled = 0
-    for (build, _), keep in zip(order.sources, keeps, strict=True):
-        async for first, tile in session.shelf.scan((order.partition, build), order.fresh):
+    for index, ((build, _), keep) in enumerate(zip(order.sources, keeps, strict=True)):
+        level = (order.partition, build)
+        digest = LevelHash(session.volume, *level)
+        async for first, tile in session.shelf.scan(level, order.fresh):
             offsets = np.flatnonzero(keep[first : first + len(tile)])
             tile.take(offsets, axis=0, out=line_up[filled : filled + len(offsets)], mode="clip")
             filled += len(offsets)
+            if order.digests is not None:
+                await session.hash_slots(digest, tile)
+        if order.digests is not None and digest.finish() != order.digests[index]:
+            raise ObjectMissingError(f"level {build} of partition {order.partition} has changed")
 
 
 async def copy(session: Session, order: Copy) -> None:

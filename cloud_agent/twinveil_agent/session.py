@@ -36,6 +36,7 @@ class Session(Visit):
     ) -> None:
         super().__init__(client, claim.volume, shelf, checkpoints)
         self.history = history
+        self.token = begin.token
         self.settings = settings
         self.peers = Peers(begin, settings.dial, self.tasks, settings.meters)
         self.pad_key = None if begin.pad_key is None else PadKey(begin.pad_key, begin.slot_bytes)
@@ -78,12 +79,12 @@ class Session(Visit):
                 levels = [(order.partition, build) for build in order.builds]
                 await self.shelf.delete([x for x in levels if x not in self.checkpoints.pinned])
             case m.Touch():
-                await self.history.save(untouched_since=0)
+                await self.history.save_in_session(self.token, untouched_since=0)
             case m.PutPiece():
                 self.check_room(len(order.data))
                 await self.checkpoints.put(order.checkpoint, str(order.index), order.data)
             case m.Pin():
-                await self.history.save(untouched_since=order.checkpoint)
+                await self.history.save_in_session(self.token, untouched_since=order.checkpoint)
                 await self.checkpoints.pin(order.checkpoint, order.levels)
             case m.Unpin():
                 await self._unpin(order.checkpoint)

@@ -64,6 +64,12 @@ class HostedVolume:
     async def open(self, claim: m.Open) -> m.Opened:
         async with self._lock:
             await self._history.reload()
+            if self.session is not None:
+                # An order of that session may still be on its way, and would make the answer
+                # untrue. A claim that is plainly stale must not disturb it, though.
+                self._history.check(claim, {})
+                await self._end_session()
+                await self._save_numbers()
             shelf, checkpoints = await self._load()
             self._history.check(claim, shelf.latest_builds())
             # The client forgets every token but the one reported now, so an earlier claim whose
@@ -87,8 +93,7 @@ class HostedVolume:
         async with self._lock:
             if claim is not self._latest_claim:
                 raise RefusedError("peer", "a later connection has taken this one's place")
-            self._history.check(claim, {})
-            await self._end_session()
+            self._latest_claim = None
             shelf, checkpoints = await self._load(order.slot_bytes)
             self._history.check(claim, shelf.latest_builds())
             await self._history.save(
@@ -113,11 +118,27 @@ class HostedVolume:
             if self.session is session:
                 await self._end_session()
                 try:
-                    await self._history.reload()  # our replacement may have swapped the token
-                    if self._history.stored is not None:
-                        await self._history.save()
+                    await self._save_numbers()
                 except StoreError as error:  # the numbers stay in memory for the next save
                     log.warning("cannot save plan numbers", extra={"detail": str(error)})
+
+    async def _save_numbers(self) -> None:
+        await self._history.reload()  # our replacement may have swapped the token
+        if self._history.stored is not None:
+            await self._history.save()
+
+    async def witness(self, order: m.Witness) -> None:
+        async with self._lock:
+            await self._history.reload()
+            if self._history.stored is None or self._history.stored.token not in order.tokens:
+                raise RefusedError("stale", "another copy of the state has opened the volume")
+            for partition, number in order.numbers:
+                self._history.saw(partition, number)
+            await self._history.save()
+
+    async def missing(self, levels: m.Levels) -> int:
+        shelf, _ = await self._load()
+        return sum(level not in shelf.levels for level in levels)
 
     async def browse(self, client: Channel, order: m.Browse) -> tuple[Visit, m.Opened]:
         shelf, checkpoints = await self._load(order.slot_bytes)

@@ -12,6 +12,10 @@ from twinveil_protocol.messages import BY_TAG, Chunk, Greeting, Message
 
 _TAGS = {kind: tag for tag, kind in enumerate(BY_TAG)}
 _FIELDS = {kind: tuple(kind.model_fields) for kind in BY_TAG}
+# Those that every revision sends. Fields that were added later default to None.
+_LEAST_FIELDS = {
+    kind: sum(field.default is not None for field in kind.model_fields.values()) for kind in BY_TAG
+}
 
 
 class VersionError(ProtocolError):
@@ -20,7 +24,10 @@ class VersionError(ProtocolError):
 
 def encode(message: Message) -> bytes:
     kind = type(message)
-    return _pack([_TAGS[kind], *(getattr(message, name) for name in _FIELDS[kind])])
+    values = [getattr(message, name) for name in _FIELDS[kind]]
+    while len(values) > _LEAST_FIELDS[kind] and values[-1] is None:
+        values.pop()
+    return _pack([_TAGS[kind], *values])
 
 
 def encode_chunks(op: int, payload: Buffer) -> Iterator[bytes]:
@@ -51,10 +58,10 @@ def decode(frame: bytes) -> Message:
     # Checked before the other fields, which another version may have changed.
     if issubclass(kind, Greeting) and type(values[1]) is int and values[1] != WIRE_VERSION:
         raise VersionError(f"wire versions {values[1]} and {WIRE_VERSION} cannot work together")
-    if len(values) != len(_FIELDS[kind]) + 1:
+    if not _LEAST_FIELDS[kind] <= len(values) - 1 <= len(_FIELDS[kind]):
         raise ProtocolError(f"{kind.__name__} has the wrong number of fields")
     try:
-        return kind.model_validate(dict(zip(_FIELDS[kind], values[1:], strict=True)))
+        return kind.model_validate(dict(zip(_FIELDS[kind], values[1:], strict=False)))
     except ValidationError as error:
         field = error.errors()[0]["loc"][0]
         raise ProtocolError(f"{kind.__name__} has a bad {field}") from None

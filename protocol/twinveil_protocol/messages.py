@@ -3,8 +3,11 @@
 Fields travel by position, so their order here is part of the wire format. `op` numbers an
 operation: the client counts up through a connection, and gives the two halves of a read or a merge
 the same number. An agent is named by its index in the client's roster.
+
+A field that a later revision added comes last, and stays off the wire while it is None.
 """
 
+import re
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -35,6 +38,14 @@ Lane = Literal["reads", "levels"]
 Reason = Literal[
     "store", "peer", "damaged", "violation", "stale", "unknown", "denied", "limit", "version"
 ]
+
+
+# Clients of revision 1 refuse a Welcome with a further field, so the revision rides in the release.
+_REVISION = re.compile(r"\+wire([0-9]{1,4})$")
+
+
+def with_revision(release: str) -> str:
+    return f"{release}+wire{limits.WIRE_REVISION}"
 
 
 class Message(BaseModel):
@@ -76,13 +87,22 @@ class PeerHello(Greeting):
 
 
 class Welcome(Greeting):
-    release: Text
+    release: Text  # from revision 2 on, followed by the revision: "0.2.0+wire2"
     certificate: Certificate
     store: Id  # equal for agents that share a bucket
     provider: Text
     max_level_bytes: Count
     capacity_bytes: Count  # 0 if there is no limit
     speed: Annotated[float, Field(gt=0, le=1e9)]
+
+    @property
+    def revision(self) -> int:
+        announced = _REVISION.search(self.release)
+        return int(announced[1]) if announced else 1
+
+    @property
+    def plain_release(self) -> str:
+        return _REVISION.sub("", self.release)
 
 
 class Refusal(Operation):
@@ -103,7 +123,10 @@ class Chunk(Operation):
 
 
 class Open(Operation):
-    """Ask whether this state is the volume's latest. Changes nothing. Answered by Opened."""
+    """Ask whether this state is the volume's latest. Answered by Opened.
+
+    If it is, any earlier session ends first. No token changes.
+    """
 
     volume: Id
     tokens: Annotated[tuple[Id, ...], Field(max_length=2)]
@@ -122,7 +145,7 @@ class Opened(Operation):
 
 
 class Begin(Operation):
-    """Swap the token, end any earlier session, and delete all levels but `live` and pinned ones."""
+    """Swap the token, and delete all levels but `live` and pinned ones."""
 
     token: Id
     link: Id
@@ -207,6 +230,8 @@ class Shuffle(Operation):
     size: Slots
     permutation_key: Key
     fresh: bool
+    # Revision 2: the hash that this agent gave for each source when it stored it.
+    digests: Annotated[tuple[Key, ...], Field(max_length=32)] | None = None
 
 
 class Expect(Operation):
@@ -307,6 +332,25 @@ class Pull(Operation):
     wanted: bool
 
 
+class Witness(Operation):
+    """Revision 2. Record durably that these partitions have reached these plan numbers."""
+
+    volume: Id
+    tokens: Annotated[tuple[Id, ...], Field(max_length=2)]
+    numbers: Annotated[tuple[tuple[Partition, Count], ...], Field(max_length=limits.MAX_PARTITIONS)]
+
+
+class Inventory(Operation):
+    """Revision 2. Ask how many of these levels the store lacks. Answered by Missing."""
+
+    volume: Id
+    levels: Levels
+
+
+class Missing(Operation):
+    count: Count
+
+
 # A message's tag is its place here. Append only.
 BY_TAG: tuple[type[Message], ...] = (
     *(Hello, Enrol, PeerHello, Welcome, Refusal, Done, Chunk),
@@ -314,4 +358,5 @@ BY_TAG: tuple[type[Message], ...] = (
     *(Reads, Shuffle, Expect, Digest, Retire, Rehash, Fetch, Copy),
     *(PutPiece, GetPiece, Pin, Unpin, Offer, Pull),
     *(Ping, Reserve, Leave),
+    *(Witness, Inventory, Missing),
 )

@@ -164,12 +164,15 @@ def slot_of_source(kept, rank):
     return choose
 
 
-def at_rest(choose, change):
+def at_rest(choose, change, unchecked=True):
+    """A shuffler would find the change itself, so a malicious one leaves that check out."""
+
     def act(liar, order):
         for level, offset in choose(order):
             start = HEADER_BYTES + offset * WIDTH
             liar.change_stored(level, lambda data, start=start: change(liar, data, start))
-        return [order]
+        skips = unchecked and isinstance(order, m.Shuffle)
+        return [edited(order, digests=None) if skips else order]
 
     return act
 
@@ -264,6 +267,7 @@ _EITHER = {
     "hash is only Done": bad_reply(m.Digest, lambda _, x: [m.Done(op=x.op)], _KIND),
     "a greeting comes out of turn": bad_reply("answer", also(lambda _: m.Hello()), _UNASKED),
     "Welcome is not one": Deviation(m.Welcome, instead(encode(m.Done(op=0))), "greeting", None),
+    "Welcome claims an old revision": harmless(m.Welcome, setting(release="0.1.0")),
     "Opened names no token": Deviation(m.Opened, setting(token=None), "no token", "any token does"),
     "Opened names a token not sent": Deviation(
         m.Opened, setting(token=1), "no token", "any token does"
@@ -294,6 +298,9 @@ TWO_CLOUDS = {
     "holder pulls what was not offered": bad_peer(m.Pull, setting(op=1), "was not offered"),
     "holder gives an order": bad_peer(m.Pull, also(order_to_delete), "was not offered"),
     "holder changes a slot that is kept": bad_hash(m.Shuffle, at_rest(slot_of_source(1, 0), rot)),
+    "shuffler finds rot in a slot that is not kept": Deviation(
+        m.Shuffle, at_rest(slot_of_source(0, 0), rot_tail, unchecked=False), "has changed", None
+    ),
     "holder marks a slot that is kept": bad_hash(m.Shuffle, at_rest(slot_of_source(1, -1), mark)),
     "holder marks a slot that is read": bad_read(m.Reads, at_rest(first_slot_read, mark)),
     # A read of that level may still be under way, and then fails first.

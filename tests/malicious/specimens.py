@@ -87,6 +87,9 @@ def specimens(
         m.Ping(op=9),
         m.Reserve(op=9, volume=volume, size_bytes=2**20),
         m.Leave(op=9, volume=volume),
+        m.Witness(op=9, volume=volume, tokens=(token,), numbers=((partition, 10**6),)),
+        m.Inventory(op=9, volume=volume, levels=(level,)),
+        m.Missing(op=9, count=0),
     ]
     by_kind = {type(message): message for message in messages}
     assert set(by_kind) == set(m.BY_TAG), "a new kind of message needs a specimen"

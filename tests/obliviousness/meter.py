@@ -6,6 +6,7 @@ equal simulated times over to real ones.
 
 from collections import Counter, defaultdict
 
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from tests.simulation.loop import PARTY
@@ -54,7 +55,11 @@ class Meter:
 
                 def counted(nonce, data, *rest):
                     add({f"{kind}s": 1, f"{kind} bytes": memoryview(data).nbytes})
-                    return getattr(self._cipher, name)(nonce, data, *rest)
+                    try:
+                        return getattr(self._cipher, name)(nonce, data, *rest)
+                    except InvalidTag:
+                        add({f"{use} rejections": 1})
+                        raise
 
                 return counted
 

@@ -122,17 +122,20 @@ def colliding_peeled_names(patch):
 def missing_mask(patch):
     masks = set()
 
-    @around(patch, Planner, "plan_read")
-    def _(plan_read, *arguments):
-        plan = plan_read(*arguments)
+    @around(patch, Planner, "renew_mask")
+    def _(renew_mask, planner, plan):
+        renew_mask(planner, plan)
         masks.add(plan.mask)
-        return plan
 
     @around(patch, PadKey, "pads")
     def _(pads, key, tweaks, *rest):
         rows = pads(key, tweaks, *rest)
         rows[np.array([tweak.tobytes() in masks for tweak in tweaks], bool)] = 0
         return rows
+
+
+def same_mask_on_a_retry(patch):
+    patch.setattr(Planner, "renew_mask", lambda *_: None)
 
 
 def no_client_pad(patch):
@@ -204,6 +207,18 @@ def second_access_queues_behind_the_first(patch):
 
 
 # How much the client computes and writes
+
+
+def a_wrong_dummy_is_rejected_sooner(patch):
+    @around(patch, Codewords, "__init__")
+    def _(init, codewords, *arguments):
+        init(codewords, *arguments)
+        codewords._decoys = codewords._decoys[1:] * 2
+
+    @around(patch, Codewords, "open")
+    def _(open_, codewords, partition, name, unverified):
+        block = open_(codewords, partition, name, unverified)
+        return None if name < 0 and any(unverified) else block
 
 
 def fewer_pads_for_young_slots(patch):

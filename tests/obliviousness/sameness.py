@@ -59,5 +59,9 @@ def same_work(runs, kinds=None):
             _same(runs, kind, lambda run, kind=kind: list(run.work[kind].items()))
         except LeakError as leak:
             leaks.append(str(leak))
+    if any(run.work["block rejections"] for run in runs) and not kinds:
+        rejections = [list(run.work["block rejections"].items()) for run in runs]
+        if any(other != rejections[0] for other in rejections):
+            leaks.append(f"block rejections: {rejections}")
     if leaks:
         raise LeakError("; ".join(leaks))

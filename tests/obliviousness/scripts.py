@@ -84,6 +84,8 @@ async def _eventful(run):
     await _checkpoint(run)
     await _crash(run)
     await _traffic(run, _CALLS)
+    await run.world.engine.close()
+    await run.world.open()
 
 
 EVENTFUL = Script(3 * sum(_CALLS) + 3 * 12, _eventful)

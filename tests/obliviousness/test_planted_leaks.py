@@ -22,6 +22,7 @@ LEAKS = [
     (plants.replanning_on_retry, TWO, FREE, {freshness.plans_never_change: "plan changed"}),
     (plants.colliding_peeled_names, TWO, FREE, {freshness.tweaks_never_repeat: "tweak repeats"}),
     (plants.missing_mask, TWO, FREE, {freshness.slots_are_never_recognised: "share"}),
+    (plants.same_mask_on_a_retry, TWO, FREE, {freshness.tweaks_never_repeat: "mask"}),
     (plants.no_client_pad, ONE, FREE, {freshness.slots_are_never_recognised: "slot twice"}),
     (plants.tie_break_by_offset, TWO, POOLED, {uniformity.uniform_peels: "ties|peeled"}),
     (plants.dummies_in_offset_order, ONE, FREE, {uniformity.uniform_offsets: "offsets"}),
@@ -41,6 +42,7 @@ LEAKS = [
     (plants.fewer_pads_for_young_slots, TWO, DELAYED, {sameness.same_work: "^pads"}),
     (plants.dummies_are_not_sealed, TWO, DELAYED, {sameness.same_work: "block seals"}),
     (plants.dummies_are_not_unsealed, ONE, DELAYED, {sameness.same_work: "^block unseals"}),
+    (plants.a_wrong_dummy_is_rejected_sooner, TWO, COUPLED, {sameness.same_work: "rejections"}),
     (plants.no_journal_row_for_a_dummy, ONE, DELAYED, {sameness.same_work: "rows.*journal bytes"}),
 ]
 

@@ -74,9 +74,11 @@ class Transcript:
         if isinstance(order, m.Reads):
             for partition, number, builds, offsets, mask in order.reads:
                 self.reads.add((partition, number))
-                self.sendings.append(((partition, number, cloud), (builds, offsets, mask)))
+                self.sendings.append(((partition, number, cloud), (builds, offsets)))
                 if mask is not None:
-                    self.tweaks.append(Shown(cloud, (partition, number, "mask"), mask))
+                    # Unlike the rest of a plan, a mask must be new each time it is sent.
+                    place = (partition, number, "mask", len(self.tweaks))
+                    self.tweaks.append(Shown(cloud, place, mask))
                 for build, offset in zip(builds, unpack_offsets(offsets).tolist(), strict=True):
                     self._name("read", (partition, build), number, cloud, [offset])
         elif isinstance(order, m.Shuffle):
@@ -95,7 +97,7 @@ class Transcript:
     def _payload(self, source, target, order, data):
         data, width = bytes(data), self._width
         if isinstance(order, m.Reads):
-            places, width = [(*read[:2], "share") for read in order.reads], self._answer
+            places, width = [(*read[:2], "share", read[4]) for read in order.reads], self._answer
         else:
             plan = (order.partition, order.number, source == CLIENT)
             if isinstance(order, m.Shuffle) and source == CLIENT:

@@ -18,6 +18,18 @@ def test_known_frames():
     assert decode(encode(READS)) == READS
 
 
+def test_a_later_revisions_field_stays_off_the_wire_until_it_is_used():
+    fields = {"op": 1, "to": 0, "partition": 0, "number": 1, "sources": (), "peel": b""}
+    plain = m.Shuffle(**fields, uploads=1, size=1, permutation_key=bytes(32), fresh=False)
+    checked = plain.model_copy(update={"digests": (bytes(32),)})
+    values = msgpack.unpackb(encode(plain))
+    assert msgpack.unpackb(encode(checked)) == [*values, [bytes(32)]]
+    assert (decode(encode(plain)), decode(encode(checked))) == (plain, checked)
+    for wrong in (values[:-1], [*values, [], 0]):
+        with pytest.raises(ProtocolError, match="wrong number of fields"):
+            decode(msgpack.packb(wrong))
+
+
 def test_every_message_has_a_tag():
     kinds = {x for x in vars(m).values() if isinstance(x, type) and issubclass(x, m.Message)}
     assert kinds - {m.Message, m.Greeting, m.Operation} == set(m.BY_TAG)

@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 
+from tests.simulation import lies
 from tests.simulation.world import CLIENT
 from twinveil.links.patience import CHECK_RETRIES
 
@@ -13,6 +14,7 @@ class Faults:
         self.random = world.stream("faults")
         self.injected = Counter()
         self.callers = []
+        self.liar = self.random.randrange(2)  # a cloud
         self._lasting = []
         kinds = [getattr(self, name) for name in sorted(vars(Faults)) if name.startswith("do_")]
         # Each run has its own mix: a rare bug often needs one fault many times, and no other.
@@ -27,6 +29,7 @@ class Faults:
                 self.injected[fault.__name__.removeprefix("do_")] += 1
 
     def heal(self):
+        self.world.network.rewrite = lambda source, target, frame: [frame]
         for undo in self._lasting:
             undo()
         for party in self._parties():
@@ -82,12 +85,22 @@ class Faults:
     def do_short_download(self):
         self._bucket().short_downloads += self.random.randint(1, 3)
 
+    def _may_fail_a_check(self):
+        """More in a row than the client retries would rightly stop the volume."""
+        spent = self.injected["corrupt_download"] + self.injected["lie_beside_an_outage"]
+        return spent < CHECK_RETRIES
+
     def do_corrupt_download(self):
-        # More in a row than the client retries is tampering, and rightly stops the volume.
-        if self.injected["corrupt_download"] == CHECK_RETRIES:
-            return False
-        self._bucket().corrupt_downloads += 1
-        return True
+        if may := self._may_fail_a_check():
+            self._bucket().corrupt_downloads += 1
+        return may
+
+    def do_lie_beside_an_outage(self):
+        if may := self._may_fail_a_check():
+            lies.forge_once(self.world, self.liar, self.random)
+            for host in lies.hosts_in(self.world, 1 - self.liar):
+                host.party.steps_left = self.random.randrange(100)
+        return may
 
     def do_full_agent_disk(self):
         self._set_for_a_while(self._bucket(), "full")

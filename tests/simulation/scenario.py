@@ -4,22 +4,20 @@ import asyncio
 import contextlib
 import logging
 from collections import Counter
-from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from tests.simulation.disks import MemoryDatabase
+from tests.simulation import lies
 from tests.simulation.faults import Faults
 from tests.simulation.loop import Party
 from tests.simulation.model import Model
+from tests.simulation.steps import restored
 from tests.simulation.watch import Watch, check_no_orphans
 from tests.simulation.world import BLOCK, CLIENT, Host, World, until_done_or_dead
 from twinveil import Access, AgentRefusedError, AgentUnreachableError, LocalStateError, Tuning
 from twinveil.engine.check import check_levels
-from twinveil.engine.checkpoint import download_checkpoint, find_checkpoints, take_checkpoint
+from twinveil.engine.checkpoint import take_checkpoint
 from twinveil.engine.read_out import ReadOut
-from twinveil.state.meta import RecoveryKey
-from twinveil.state.snapshot import Importer
 from twinveil.state.state import State
 
 OUTAGE = (AgentUnreachableError, LocalStateError)
@@ -84,6 +82,9 @@ class Run:
         for _ in range(draw.choice([0, 0, 1, 3])):
             first = world.hosts[draw.randrange(clouds)]
             spare = Host(world, first.cloud, draw.choice([None, first.bucket]))
+            if spare.bucket is not first.bucket and draw.random() < 0.2:
+                other = world.hosts[clouds - 1 - first.cloud]  # it claims that one's store
+                spare.bucket.objects["store-id"] = other.bucket.objects["store-id"]
             await spare.start()
             self.spares.append((await spare.invite(), spare.cloud))
         keepers = [asyncio.create_task(self.keep_up(host)) for host in world.hosts]
@@ -101,6 +102,8 @@ class Run:
         await self.check_salvage()
         await self.check_volume()
         await self.check_restore()
+        if clouds == 2 and draw.random() < 0.5:
+            await self.check_rollbacks()
 
     def crash_during_recovery(self, party):
         if self.faults.injected and self.calls_left > 0 and self.random.random() < 0.25:
@@ -168,7 +171,9 @@ class Run:
         # And enrolling tries a failing store only once.
         with contextlib.suppress(ValueError, AgentRefusedError):
             if len(meta.members) == meta.parameters.clouds or self.random.random() < 0.3:
-                await self.roster.add(*self.random.choice(self.spares), None)
+                invite, cloud = self.random.choice(self.spares)
+                member = await self.roster.add(invite, self.random.choice([cloud, None]), None)
+                assert member.cloud == cloud, "an agent was let into the wrong cloud"
                 self.counts["agents added"] += 1
             else:
                 await self.roster.remove(self.random.choice(meta.members).name)
@@ -227,14 +232,39 @@ class Run:
         returned = [i for i, (_, done) in enumerate(self.checkpoints) if done]
         if not returned:
             return
-        world, meta = self.world, self.world.engine.state.meta
-        key = RecoveryKey.of(meta)
-        importer = Importer(world.journal(MemoryDatabase(world.stream("disk"))))
-        async with AsyncExitStack() as stack:
-            checkpoint, source = (await find_checkpoints(stack, key, world.dialer(), 60))[0]
-            await download_checkpoint(key, checkpoint, [source], importer)
-        state = await importer.finish(checkpoint, world.randomness())
+        world = self.world
+        state = self.check_recent((await restored(world, timeout=60))[0], returned[-1])
         which = int(state.meta.checkpoint_at) - 1
-        assert which >= returned[-1]
         self.expect(await self.read_out(state), calls=self.checkpoints[which][0])
         self.counts["restores"] += 1
+
+    def check_recent(self, database, last_returned):
+        state = State(self.world.journal(database), self.world.randomness())
+        assert int(state.meta.checkpoint_at) - 1 >= last_returned, "an old checkpoint was restored"
+        return state
+
+    async def check_rollbacks(self):
+        """One cloud goes back in time, and the other is down for more or less than a time-out."""
+        world, liar = self.world, self.faults.liar
+        liars, honest = lies.hosts_in(world, liar), lies.hosts_in(world, 1 - liar)
+        outage_seconds = self.random.choice([0, world.timeout / 2, 2 * world.timeout])
+        if self.random.random() < 0.5:
+            copy = await lies.copy_then_read(world)
+            async with lies.down(liars, self.random.choice([0, 100])):
+                await world.engine.close()
+            await lies.check_refused(world, copy, liar, outage_seconds)
+            self.counts["stale copies refused"] += 1
+            return
+        await self.checkpoint(world.engine)
+        earlier = [lies.checkpoints_of(host) for host in liars]
+        await self.checkpoint(world.engine)
+        for host, objects in zip(liars, earlier, strict=True):
+            lies.roll_checkpoints_back(host, objects)
+        try:
+            async with lies.down(honest, outage_seconds):
+                database, _ = await restored(world, timeout=world.timeout)
+        except AgentUnreachableError:
+            assert outage_seconds > world.timeout
+        else:
+            self.check_recent(database, len(self.checkpoints) - 1)
+        self.counts["old checkpoints refused"] += 1

@@ -1,11 +1,10 @@
 """Steps that many simulated tests share."""
 
-from contextlib import AsyncExitStack
-
 from tests.simulation.disks import MemoryDatabase
 from tests.simulation.world import BLOCK, CLIENT, World
 from twinveil import Access
-from twinveil.engine.checkpoint import download_checkpoint, find_checkpoints, take_checkpoint
+from twinveil.engine.checkpoint import download_checkpoint, take_checkpoint
+from twinveil.engine.offers import Offers
 from twinveil.engine.read_out import ReadOut
 from twinveil.state.meta import RecoveryKey
 from twinveil.state.snapshot import Importer
@@ -32,20 +31,28 @@ async def filled(world):
     return world.engine
 
 
-async def checkpoint(engine):
+async def checkpoint(engine, now=1.0):
     async with engine.paused(settle=True):
-        await take_checkpoint(engine, 1.0)
+        await take_checkpoint(engine, now)
+
+
+async def restored(world, key=None, one_is_lost=False, timeout=5):
+    """A new client's disk, made from the recovery key and the clouds alone, and any warnings."""
+    key, databases = key or RecoveryKey.of(world.engine.state.meta), []
+
+    async def download(checkpoint, sources):
+        databases.append(MemoryDatabase(world.stream("disk")))
+        importer = Importer(world.journal(databases[-1]))
+        await download_checkpoint(key, checkpoint, sources, importer)
+        return (await importer.finish(checkpoint, world.randomness())).meta.members
+
+    async with Offers(key, world.dialer(), timeout) as offers:
+        warnings = await offers.fetch_best(download, one_is_lost)
+    return databases[-1], warnings
 
 
 async def from_checkpoint(world):
-    """A new client's disk, made from the recovery key and the clouds alone."""
-    key, database = RecoveryKey.of(world.engine.state.meta), MemoryDatabase(world.random)
-    importer = Importer(world.journal(database))
-    async with AsyncExitStack() as stack:
-        offers = await find_checkpoints(stack, key, world.dialer(), 5)
-        await download_checkpoint(key, offers[0][0], [source for _, source in offers], importer)
-    await importer.finish(offers[0][0], world.randomness())
-    return database
+    return (await restored(world))[0]
 
 
 async def read_out(world, state):

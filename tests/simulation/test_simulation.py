@@ -8,11 +8,13 @@ import pytest
 from tests.simulation.faults import Faults
 from tests.simulation.scenario import run_seed
 from twinveil import TwinveilError
+from twinveil.engine.offers import Offers
 from twinveil.engine.pipeline import Pipeline
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil_agent.checkpoints import Checkpoints
 from twinveil_agent.shelf import Shelf
+from twinveil_agent.volumes import HostedVolume
 
 
 @pytest.mark.parametrize("first", range(0, 200, 50))
@@ -23,6 +25,7 @@ def test_promises_hold_under_faults(first):
         counts += run_seed(seed).counts
     faults = {name.removeprefix("do_") for name in vars(Faults) if name.startswith("do_")}
     assert faults | {"acknowledged accesses", "restores", "agents added", "growths"} <= set(counts)
+    assert {"stale copies refused", "old checkpoints refused"} <= set(counts)
 
 
 def test_a_seed_replays_exactly():
@@ -75,6 +78,20 @@ def ignore_pins(patch):
     return "check_no_orphans|read_out"
 
 
+def close_without_a_witness(patch):
+    async def nothing(*_):
+        pass
+
+    patch.setattr(HostedVolume, "witness", nothing)
+    return "stale copy was accepted"
+
+
+def restore_on_one_clouds_word(patch):
+    fetch_best = Offers.fetch_best
+    patch.setattr(Offers, "fetch_best", lambda self, download, _: fetch_best(self, download, True))
+    return "old checkpoint was restored"
+
+
 @pytest.mark.parametrize(
     "plant",
     [
@@ -83,6 +100,8 @@ def ignore_pins(patch):
         forget_stash_labels,
         never_sweep,
         ignore_pins,
+        close_without_a_witness,
+        restore_on_one_clouds_word,
     ],
 )
 def test_a_planted_bug_is_found(plant, monkeypatch):

@@ -19,6 +19,7 @@ class Watch:
         self.plans = {}
         self.slots = {}
         self.tweaks = {}
+        self.masks = {}
         self._world = world
         self._payloads = defaultdict(dict)
         world.network.taps.append(self._tap)
@@ -48,7 +49,9 @@ class Watch:
         elif isinstance(order, m.Reads):
             for partition, number, builds, offsets, mask in order.reads:
                 if number:
-                    self._plan((partition, number, mask is None), (builds, offsets, mask))
+                    self._plan((partition, number, mask is None), (builds, offsets))
+                if mask is not None:
+                    self._same(self.masks, mask, object(), "a mask was used twice")
                 for build, offset in zip(builds, unpack_offsets(offsets), strict=True):
                     self._name(partition, number, build, offset[None])
         elif isinstance(order, m.Shuffle):

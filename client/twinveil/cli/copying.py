@@ -26,7 +26,7 @@ SkipUnreachable = Annotated[
     bool,
     typer.Option(
         "--skip-unreachable",
-        help="Count what an unreachable agent holds as lost. Needs --agent.",
+        help="Count an agent that is unreachable, and all that it holds, as lost. Needs --agent.",
     ),
 ]
 

@@ -50,6 +50,7 @@ def report_losses(
         "block_size": size,
         "lost_blocks": count,
         "lost_ranges": ranges,
+        "warnings": recovery.warnings,
     }
     if status.contents == "files":
         damaged = _damaged_files(folder, passphrase, recovery.lost_blocks)

@@ -3,17 +3,15 @@
 import asyncio
 from collections import deque
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
 from functools import partial
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.errors import IntegrityError, NoCheckpointError, TwinveilError
+from twinveil.errors import IntegrityError, TwinveilError
 from twinveil.links.browser import Browser
-from twinveil.state.meta import Member, RecoveryKey
+from twinveil.state.meta import RecoveryKey
 from twinveil.state.snapshot import Importer, Snapshot, open_piece
 from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Dialer
 from twinveil_protocol.concurrency import together
 from twinveil_protocol.limits import PIECE_BYTES
 
@@ -56,32 +54,6 @@ async def _store(snapshot: Snapshot, checkpoint: int, session: Session) -> None:
     await together(*[links[index].ask(pin, m.Done) for index, pin in pins.items()])
     unpin = m.Unpin(op=links.op(), checkpoint=checkpoint)
     await together(*[links[member.index].ask(unpin, m.Done) for member in members])
-
-
-async def find_checkpoints(
-    stack: AsyncExitStack, key: RecoveryKey, dial: Dialer, timeout: float
-) -> list[tuple[int, Browser]]:
-    """Checkpoints and where to get them, best first. One agent that answers is enough.
-
-    One that all agents have is best: a newer one that only some have was never finished.
-    """
-
-    async def ask(member: Member) -> tuple[Browser, Sequence[int]] | TwinveilError:
-        browser = Browser(dial, member, key.keys.volume, key.slot_bytes, timeout)
-        stack.push_async_callback(browser.close)
-        try:
-            return browser, await browser.checkpoints()
-        except TwinveilError as error:
-            return error
-
-    replies = await together(*map(ask, key.members))
-    answers = [reply for reply in replies if not isinstance(reply, TwinveilError)]
-    offers = [(checkpoint, browser) for browser, listed in answers for checkpoint in listed]
-    if not offers:
-        errors = (reply for reply in replies if isinstance(reply, TwinveilError))
-        raise next(errors, NoCheckpointError("the agents hold no checkpoint of this volume"))
-    common = set.intersection(*(set(listed) for _, listed in answers if listed))
-    return sorted(offers, key=lambda offer: (offer[0] in common, offer[0]), reverse=True)
 
 
 async def download_checkpoint(

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
+from twinveil.engine.failed_checks import FailedChecks
 from twinveil.engine.pipeline import Pipeline
 from twinveil.oram.codeword import Codewords
 from twinveil.oram.onion import Onions
@@ -26,6 +27,8 @@ class Context:
         self.verifying = Budget(_VERIFYING_BYTES)
         self.merging = Budget(MERGE_WINDOW_BYTES)
         self.bytes_between_clouds = 0
+        self.failed_checks = FailedChecks(state)
+        self.sent_numbers: dict[int, int] = {}  # for each partition, of the last plan dispatched
         self._suspect_serial = 0
         self._transfers: list[int] = []
 

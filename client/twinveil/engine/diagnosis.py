@@ -69,7 +69,7 @@ async def diagnose(engine: Engine) -> Diagnosis:
         link = await _finding(f"link to {member.address}", ask(partial(ping, member)))
         if link.problem is not None:
             return [link]
-        release = printable(welcomes[member.index].release)
+        release = printable(welcomes[member.index].plain_release)
         return [
             link,
             Finding(f"version of {member.address}", note=release),
@@ -84,7 +84,10 @@ async def diagnose(engine: Engine) -> Diagnosis:
             subject = f"link from {pair[0].address} to {pair[1].address}"
             note = "a read over it, from the client and back"
             findings.append(await _finding(subject, _peer_link(engine, *pair), note))
-    return Diagnosis(tuple(findings), tuple(_warnings(members, welcomes)))
+    warnings = _warnings(members, welcomes)
+    if count := engine.state.meta.failed_checks:
+        warnings.append(_about_failed_checks(count))
+    return Diagnosis(tuple(findings), tuple(warnings))
 
 
 async def _finding(subject: str, test: Awaitable[float | None], note: str = "") -> Finding:
@@ -127,13 +130,28 @@ async def _peer_link(engine: Engine, sender: Member, receiver: Member) -> float:
         return await engine.in_session(timed)
 
 
+def _about_failed_checks(count: int) -> str:
+    return (
+        f"{count} {'check has' if count == 1 else 'checks have'} failed on this volume, and "
+        "nothing unchecked was used. A bad disk or download explains a few. A count that keeps "
+        "growing means that a cloud is faulty or lying: run `twinveil check`, and consider "
+        "`twinveil salvage` onto other agents"
+    )
+
+
 def _warnings(members: list[Member], welcomes: dict[int, m.Welcome]) -> list[str]:
     ours = version("twinveil")
-    warnings = [
-        f"{x.title} runs release {printable(welcomes[x.index].release)}, and this client {ours}"
-        for x in members
-        if x.index in welcomes and welcomes[x.index].release != ours
-    ]
+    warnings = []
+    for member in (member for member in members if member.index in welcomes):
+        if (theirs := welcomes[member.index].plain_release) != ours:
+            warnings.append(
+                f"{member.title} runs release {printable(theirs)}, and this client {ours}"
+            )
+        if welcomes[member.index].revision < 2:
+            warnings.append(
+                f"{member.title} is too old to record the client's progress at each close and "
+                "merge, or to check a level before it merges it: upgrade it"
+            )
     places: list[set[str]] = [set(), set()]
     for member in members:
         places[member.cloud].add(member.address.rpartition(":")[0])

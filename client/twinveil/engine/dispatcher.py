@@ -41,6 +41,7 @@ class Dispatcher:
     def _enqueue(self, jobs: list[Flight | Build]) -> None:
         ready: list[Flight] = []
         for job in jobs:
+            self._context.sent_numbers[job.plan.partition] = job.plan.number
             if not (job.verified if isinstance(job, Build) else job.fetched is not None):
                 self._lanes[job.plan.partition].append(job)
                 self._advance(job.plan.partition, ready)

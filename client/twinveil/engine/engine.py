@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from functools import partial
@@ -12,10 +13,18 @@ from twinveil.engine.context import Context
 from twinveil.engine.dispatcher import Dispatcher
 from twinveil.engine.scheduler import IDLE_MERGES, IDLE_SECONDS
 from twinveil.engine.session import Session
-from twinveil.errors import LocalStateError, TwinveilError, VolumeClosedError, WrongContentsError
+from twinveil.engine.witness import have_witnessed
+from twinveil.errors import (
+    IntegrityError,
+    LocalStateError,
+    TwinveilError,
+    VolumeClosedError,
+    WrongContentsError,
+)
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.links.patience import Patience
+from twinveil.loop_thread import FORKED
 from twinveil.state.state import Contents, State
 from twinveil_protocol.channel import Dialer, LinkError
 from twinveil_protocol.concurrency import Tasks, finish
@@ -48,6 +57,7 @@ class Engine:
         self._links: Links | None = None
         self._dispatcher: Dispatcher | None = None
         self._disk_failing = False
+        self._process = os.getpid()
         self._tasks = Tasks()
         for loop in (self._admit, self._commit, self._keep_session):
             self._tasks.spawn(self._or_stop(loop))
@@ -76,6 +86,8 @@ class Engine:
         return error
 
     def check_running(self) -> None:
+        if os.getpid() != self._process:
+            raise VolumeClosedError(FORKED)
         if self.stopped is not None:
             raise self._why_stopped()
 
@@ -174,6 +186,8 @@ class Engine:
                         self._stop(VolumeClosedError("the volume is closed"))
         finally:
             await self.abandon()
+        numbers, self.context.sent_numbers = self.context.sent_numbers, {}
+        await have_witnessed(self.dial, self.state.meta, numbers, self.timeout)
 
     async def abandon(self) -> None:
         self.stopped = None
@@ -297,8 +311,7 @@ class Engine:
             except _RestartError:
                 pass
             except FailedCheckError as error:
-                self.context.suspect_all()
-                self._patience.strike(error, next(iter(self.pipeline.jobs), self._errand))
+                await self._retry_or_stop(error)
             except LinkError as error:
                 if self._needs_agents():
                     pause = self._patience.failed(error)
@@ -308,6 +321,18 @@ class Engine:
                 self._links = self._dispatcher = None
                 self._changed.notify()
             await asyncio.sleep(pause)
+
+    async def _retry_or_stop(self, error: FailedCheckError) -> None:
+        self.context.suspect_all()
+        self.context.failed_checks.note(error)
+        try:
+            self._patience.strike(error, next(iter(self.pipeline.jobs), self._errand))
+        except IntegrityError:
+            if self._links is not None:
+                await finish(self._links.close())
+            with contextlib.suppress(LocalStateError):
+                await self.state.journal.commit()  # the count, before the volume stops
+            raise
 
     def _make_change(self, change: Callable[[], object], waiter: Waiter) -> None:
         if not waiter.future.done():

@@ -27,7 +27,7 @@ async def run_merge(context: Context, session: Session, build: Build) -> None:
         claimed, expected = await shuffle(context, session, build, merge, level_bytes)
     if claimed != expected:
         state.try_again(build.serial, plan)
-        raise FailedCheckError("a merged level does not verify")
+        raise context.failed_checks.note(FailedCheckError("a merged level does not verify"))
     state.verified(plan, expected)
     build.verified = True
     context.pipeline.advance()
@@ -73,6 +73,7 @@ async def _between_clouds(
         size=merge.level.size,
         permutation_key=plan.permutation_key,
         fresh=context.is_suspect(build.serial),
+        digests=_source_digests(merge) if links[shuffler].welcome.revision >= 2 else None,
     )
     held = links[holder].ask(_expect(order.op, merge, shuffler), m.Digest)
     shuffled = links[shuffler].ask(order, m.Done, payload)
@@ -83,6 +84,11 @@ async def _between_clouds(
         expected = await _expected_digest(context, merge)
         await shuffled
         return (await held).digest, expected
+
+
+def _source_digests(merge: Merge) -> tuple[bytes, ...]:
+    """The shuffler gave these itself, as the sources' holder, so they tell it nothing new."""
+    return tuple(source.digest for source in merge.sources if source.digest is not None)
 
 
 async def _expected_digest(context: Context, merge: Merge) -> bytes:
@@ -120,7 +126,8 @@ async def _at_the_client(
             sources = [as_rows(data, width) for data in kept]
             level = await compute(level_bytes, partial(merge.reshuffle, sources, blocks))
         if level is None:
-            raise FailedCheckError("a level to be merged does not verify")
+            failure = FailedCheckError("a level to be merged does not verify")
+            raise context.failed_checks.note(failure)
         held = link.ask(_expect(links.op(), merge, None), m.Digest, as_buffer(level))
         expected = LevelHash(state.meta.keys.volume, plan.partition, plan.build)
         await compute(level_bytes, partial(expected.add_slots, level, None))

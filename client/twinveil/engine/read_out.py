@@ -52,7 +52,7 @@ class ReadOut:
         old = self._old
         write = partial(new.access, contents=old.contents or "blocks", keep_results=False)
         lost = await self.run(write, progress)
-        # The records' room grows with accesses, and must not shrink.
+        # The floor of the records' padding grows with accesses, and must not shrink.
         new.state.accesses = max(new.state.accesses, old.accesses)
         new.state.contents = old.contents
         new.state.records.update(old.records.values, room=2**63)

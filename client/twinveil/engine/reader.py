@@ -54,6 +54,8 @@ class Reader:
         links, width = self._session.links, self._context.state.parameters.answer_bytes
         op, fresh = links.op(), self._context.is_suspect(min(f.serial for f in flights))
         if sender is not None:
+            for flight in flights:
+                self._context.state.planner.renew_mask(flight.plan)
             shares = tuple(_half(flight.plan, 1 - cloud, flight.plan.mask) for flight in flights)
             links[sender].send(m.Reads(op=op, to=answerer, add=None, fresh=fresh, reads=shares))
             self._context.bytes_between_clouds += len(flights) * width
@@ -80,18 +82,21 @@ class Reader:
             for row, flight in enumerate(flights):
                 partition = self._context.state.partitions[flight.plan.partition]
                 by_schedule[partition.schedule].append(row)
+            failure = FailedCheckError("the answer to a read does not verify")
             for schedule, rows in by_schedule.items():
-                await self._open(schedule, [flights[row] for row in rows], unverified[rows])
+                if not await self._open(schedule, [flights[row] for row in rows], unverified[rows]):
+                    self._context.failed_checks.note(failure)
             self._context.pipeline.advance()
             if any(flight.fetched is None for flight in flights):
-                raise FailedCheckError("the answer to a read does not verify")
+                raise failure
 
-    async def _open(self, schedule: Schedule, flights: list[Flight], unverified: Rows) -> None:
+    async def _open(self, schedule: Schedule, flights: list[Flight], unverified: Rows) -> bool:
         context, plans = self._context, [flight.plan for flight in flights]
         work = partial(open_answers, context.onions, context.codewords, schedule, plans, unverified)
         blocks = await compute(unverified.nbytes, work, urgent=True)
         for flight, block in zip(flights, blocks, strict=True):
             flight.fetched = block
+        return None not in blocks
 
 
 def _half(

@@ -11,6 +11,7 @@ from twinveil import placement
 from twinveil.engine.checkpoint import take_checkpoint
 from twinveil.engine.engine import Engine
 from twinveil.engine.moving import move_partitions
+from twinveil.engine.sharing import lacks_levels, proven_sharer
 from twinveil.errors import AgentRefusedError, AgentUnreachableError
 from twinveil.links import enrolment
 from twinveil.links.links import Links
@@ -21,8 +22,10 @@ from twinveil_protocol import messages as m
 from twinveil_protocol.concurrency import together
 from twinveil_protocol.invite import Invite
 from twinveil_protocol.limits import MAX_AGENTS
+from twinveil_protocol.workers import in_thread
 
 _FAREWELL_SECONDS = 5
+_SIGN_OF_LIFE_SECONDS = 3
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -69,7 +72,9 @@ class Roster:
             if leaving is not None and cloud not in (None, leaving.cloud):
                 raise ValueError(f"{leaving.title} is in cloud {leaving.cloud}, not {cloud}")
             cloud = cloud if leaving is None else leaving.cloud
-            member = known[0] if known else await self._enrol(invite, cloud)
+            if known and cloud not in (None, known[0].cloud):
+                raise ValueError(f"{known[0].title} cannot serve both clouds of a volume")
+            member = known[0] if known else await self._enrol(invite, cloud, leaving)
             if leaving is not None:
                 await self._remove(leaving, heir=member)
             else:
@@ -77,19 +82,23 @@ class Roster:
                 await self._spread(member.cloud, self._cloud(member.cloud))
             return member
 
-    async def _enrol(self, invite: Invite, cloud: int | None) -> Member:
+    async def _enrol(self, invite: Invite, cloud: int | None, leaving: Member | None) -> Member:
         meta, everyone = self._meta, self._meta.members + self._meta.former
         if meta.local or len(meta.members) == MAX_AGENTS:
             raise ValueError(f"a volume has at most {MAX_AGENTS} agents, and a local one no more")
         # Enrolling can be repeated, so a mistake found below does not cost the invite.
         welcome = await enrolment.enrol(self._dial_as_stranger, invite, meta.identity.certificate)
+        member = enrolment.as_member(max(x.index for x in everyone) + 1, 0, invite, welcome)
+        if (sharer := await self._sharer(member, leaving)) is not None:
+            member.store = sharer.store
         if cloud is None:
-            sharing = (x.cloud for x in everyone if x.store == welcome.store)
-            cloud = next(sharing, 0 if meta.parameters.clouds == 1 else None)
+            # The cloud comes from the user or from proof, and never from what the agent says.
+            proofs = [x for x in everyone if x is sharer or x.certificate == member.certificate]
+            cloud = proofs[0].cloud if proofs else 0 if meta.parameters.clouds == 1 else None
         if cloud is None or cloud not in range(meta.parameters.clouds):
             choices = " or ".join(map(str, range(meta.parameters.clouds)))
             raise ValueError(f"say which cloud the agent at {invite.address} is in: {choices}")
-        member = enrolment.as_member(max(x.index for x in everyone) + 1, cloud, invite, welcome)
+        member.cloud = cloud
         enrolment.check_apart(member, everyone)
         enrolment.check_fits(meta.parameters, member.title, welcome)
         await self._reserve(member, meta.parameters)
@@ -103,6 +112,26 @@ class Roster:
             await self._farewell(member, m.Leave, self._engine.timeout)
         await self._engine.between_sessions(join)
         return member
+
+    async def _sharer(self, newcomer: Member, leaving: Member | None) -> Member | None:
+        """An agent whose store the newcomer shares. A false claim to one is refused."""
+        claimed = next((x for x in self._meta.members if x.store == newcomer.store), None)
+        try:
+            if leaving is not None:
+                patience = min(self._engine.timeout, _SIGN_OF_LIFE_SECONDS)
+                await visit(self._engine.dial, leaving, patience, lambda _: asyncio.sleep(0))
+            sharer = await proven_sharer(self._engine, newcomer)
+        except (AgentUnreachableError, AgentRefusedError):
+            if leaving is None:
+                raise
+            # The user has named the cloud, so all that is at stake is whether the levels are there.
+            sharer = None if not claimed or await lacks_levels(self._engine, newcomer) else claimed
+        if claimed is not None and sharer is None:
+            raise ValueError(
+                f"{newcomer.title} reports the same store as {claimed.title}, but does not see "
+                "what that one writes. If its store is a copy, give it an empty one instead"
+            )
+        return sharer
 
     async def _try_peer_links(self, member: Member) -> None:
         """A newcomer that cannot reach the others must not get partitions, nor stay."""
@@ -193,7 +222,7 @@ class Roster:
         order = _scattered(len(homes))
         current = [indices.index(homes[p]) if homes[p] in indices else None for p in order]
         solve = partial(placement.place, [1] * len(homes), servers, current, method)
-        chosen = await asyncio.get_running_loop().run_in_executor(None, solve)
+        chosen = await in_thread(solve)
         wanted = {p: indices[i] for p, i in zip(order, chosen, strict=True)}
         return {p: agent for p, agent in wanted.items() if agent != homes[p]}, servers
 

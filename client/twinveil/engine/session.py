@@ -49,7 +49,11 @@ class Session:
             latest = max(reply.checkpoints, default=0) >> 32
             if state.meta.takeover and latest < 2**30:
                 state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, latest)
-        self.untouched = any(reply.untouched for reply in replies)
+        # An agent of revision 1 answers before it ends the last session, whose Pin may yet land.
+        unfenced = any(link.welcome.revision < 2 for link in self.links.by_index.values())
+        self.untouched = any(reply.untouched for reply in replies) or (
+            unfenced and state.meta.checkpoints_begun > 0
+        )
         link_id = state.random.take(16)
         # What is live is taken now and sent once durable: all else is about to be deleted.
         live = {member.store: self.levels_in(member.store) for member in members}

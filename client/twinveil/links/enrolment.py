@@ -1,6 +1,5 @@
 """Turning invites into members of a volume."""
 
-import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 
@@ -10,6 +9,7 @@ from twinveil.links.links import Links
 from twinveil.links.patience import visit
 from twinveil.oram.parameters import Parameters
 from twinveil.state.meta import Member
+from twinveil_protocol import awake
 from twinveil_protocol import messages as m
 from twinveil_protocol.channel import Channel, Dialer, LinkError, ProtocolError
 from twinveil_protocol.human import format_size
@@ -30,7 +30,7 @@ async def enrol(dial: StrangerDialer, invite: Invite, certificate: bytes | None)
     except LinkError as error:
         raise AgentUnreachableError(f"{title}: {error}") from error
     try:
-        async with asyncio.timeout(_ENROL_SECONDS):
+        async with awake.timeout(_ENROL_SECONDS):
             greeting = m.Enrol(secret=invite.secret, certificate=certificate)
             welcome = await greet(channel, greeting, title)
     except TimeoutError:

@@ -20,6 +20,8 @@ Reply = TypeVar("Reply", bound=m.Operation)
 class FailedCheckError(Exception):
     """Something came back wrong. It may have been a bad download, so it is worth a few retries."""
 
+    counted = False  # in the volume's record of failed checks
+
 
 class AgentTroubleError(LinkError):
     """The agent answers, but its store or its peer does not."""

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from twinveil.links.link import FailedCheckError, Link, greet
 from twinveil.state.meta import Member
+from twinveil_protocol import awake
 from twinveil_protocol import messages as m
 from twinveil_protocol.channel import Channel, Dialer, LinkError, ProtocolError
 from twinveil_protocol.concurrency import Tasks, finish, together
@@ -19,7 +20,7 @@ class Links:
     def __init__(self, dial: Dialer) -> None:
         self.tasks = Tasks()
         self.by_index: dict[int, Link] = {}
-        self.heard_at = asyncio.get_running_loop().time()
+        self.heard_at = awake.now()
         self._dial = dial
         self._channels: list[Channel] = []
         self._last_op = 0
@@ -33,7 +34,7 @@ class Links:
         return self._last_op
 
     def heard(self) -> None:
-        self.heard_at = asyncio.get_running_loop().time()
+        self.heard_at = awake.now()
 
     async def connect(self, members: Iterable[Member]) -> None:
         await together(*map(self._connect, members))
@@ -55,7 +56,7 @@ class Links:
         """Await `work`, unless a link fails first or the agents are silent for too long."""
         task = asyncio.ensure_future(work)
         failure = asyncio.ensure_future(self.tasks.failure())
-        loop = asyncio.get_running_loop()
+        awake.now()  # from here on, a freeze of this process is noticed
         try:
             while not task.done():
                 await asyncio.wait([task, failure], timeout=0.25, return_when="FIRST_COMPLETED")
@@ -63,7 +64,7 @@ class Links:
                     raise failure.result()
                 if (limit := silence_seconds()) is None:
                     self.heard()
-                elif loop.time() - self.heard_at > limit and not task.done():
+                elif awake.seconds_since(self.heard_at) > limit and not task.done():
                     raise SilenceError(self._silent(limit), self.heard_at)
             return task.result()
         finally:

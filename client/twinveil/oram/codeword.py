@@ -35,7 +35,8 @@ class Codewords:
         )
         self._zeros = bytes(self._width - TAIL_BYTES)
         nonce, block = bytes(NONCE_BYTES), bytes(parameters.block_bytes)
-        self._decoy = nonce + self._cipher(_DECOY).encrypt(nonce, block, self._context(_DECOY))
+        sound = nonce + self._cipher(_DECOY).encrypt(nonce, block, self._context(_DECOY))
+        self._decoys = (sound[:-1] + bytes([sound[-1] ^ 1]), sound)  # one fails, and one opens
 
     def checksum(self, cloud: int) -> Checksum | None:
         return self.checksums[cloud] if self.checksums else None
@@ -67,14 +68,17 @@ class Codewords:
         return rows[:, -TAIL_BYTES:]
 
     def open(self, partition: int, name: int, unverified: Buffer) -> bytes | None:
-        """The block in a codeword without its tail, zeros for a dummy, or None if it is neither."""
-        is_zero = hmac.compare_digest(unverified, self._zeros)
+        """The block in a codeword without its tail, zeros for a dummy, or None if it is neither.
+
+        In a dummy's place a decoy is unsealed, which fails just if the dummy is wrong. So a cloud
+        that forges an answer cannot tell from the time of its rejection whether it was real.
+        """
+        decoy = self._decoys[hmac.compare_digest(unverified, self._zeros)]
         real = name >= 0
-        sealed = memoryview(unverified if real else self._decoy)
+        sealed = memoryview((decoy, unverified)[real])
         cipher = (self._cipher(_DECOY), self._cipher(partition))[real]
         context = self._context(name if real else _DECOY)
         try:
-            block = cipher.decrypt(sealed[:NONCE_BYTES], sealed[NONCE_BYTES:], context)
+            return cipher.decrypt(sealed[:NONCE_BYTES], sealed[NONCE_BYTES:], context)
         except InvalidTag:
             return None
-        return block if real or is_zero else None

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from twinveil_protocol.human import cited
 from twinveil_protocol.limits import MAX_PARTITIONS, SLOT_OVERHEAD_BYTES, TAIL_BYTES
 
 
@@ -30,7 +31,9 @@ class Tuning:
             if name == "partitions" and value is None:
                 continue
             if type(value) is not int or not low <= value <= high:
-                raise ValueError(f"{name} must be an integer from {low} to {high}, not {value!r}")
+                raise ValueError(
+                    f"{name} must be an integer from {low} to {high}, not {cited(value)}"
+                )
         if self.reads_per_merge >= self.uploads:
             raise ValueError("reads_per_merge must be less than uploads, or the stash never drains")
 

@@ -83,6 +83,10 @@ class Planner:
         mask = self._random.take(TWEAK_BYTES)
         return ReadPlan(partition.index, partition.number, block, target, found, mask, slots)
 
+    def renew_mask(self, plan: ReadPlan) -> None:
+        """Before each sending. Two shares under one mask would show whatever differs in them."""
+        plan.mask = self._random.take(TWEAK_BYTES)
+
     def plan_merge(self, partition: Partition) -> MergePlan:
         """Do to the pictures what the shuffler will do to the slots."""
         parameters, gallery = self._secrets.parameters, self._secrets.gallery(partition.index)

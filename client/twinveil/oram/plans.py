@@ -34,7 +34,7 @@ class ReadPlan:
     block: int  # NO_BLOCK for a dummy access
     target: int  # the block's next partition, or NOWHERE
     found: bool  # one of the slots is the block's own
-    mask: bytes
+    mask: bytes  # the one choice that is made anew each time the read is sent
     slots: list[Slot]
 
     def route(self) -> tuple[int, bool]:

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict
 from twinveil.oram.keys import Keys
 from twinveil.oram.parameters import Parameters
 from twinveil_protocol.address import split_address
+from twinveil_protocol.human import cited
 from twinveil_protocol.identity import Identity, fingerprint, short_name
 
 
@@ -48,7 +49,9 @@ def find_member(members: Sequence[Member], agent: str) -> Member:
     found = [x for x in members if agent == x.address or (agent and x.name.startswith(agent))]
     if len(found) != 1:
         known = ", ".join(f"{member.name} at {member.address}" for member in members)
-        raise ValueError(f"{agent!r} does not name exactly one of the volume's agents: {known}")
+        raise ValueError(
+            f"{cited(agent)} does not name exactly one of the volume's agents: {known}"
+        )
     return found[0]
 
 
@@ -89,6 +92,7 @@ class Meta(Model):
     checkpoint_at: float | None = None
     takeover: int = 0  # the checkpoint that this state came from, until it has a session
     unfinished_read_out: bool = False
+    failed_checks: int = 0
 
     def member(self, index: int) -> Member:
         return next(member for member in self.members if member.index == index)

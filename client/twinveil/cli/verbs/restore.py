@@ -11,7 +11,7 @@ from twinveil.cli.output import moment
 from twinveil.cli.progress import steps
 from twinveil.cli.settings import Settings
 from twinveil_protocol.address import split_address
-from twinveil_protocol.human import printable
+from twinveil_protocol.human import cited, printable
 
 
 def restore(
@@ -60,6 +60,6 @@ def restore(
 def _move(text: str) -> tuple[str, str]:
     agent, _, address = (part.strip() for part in text.partition("="))
     if not agent or not address:
-        raise ValueError(f"--address takes AGENT=HOST:PORT, not {text!r}")
+        raise ValueError(f"--address takes AGENT=HOST:PORT, not {cited(text)}")
     split_address(address)
     return agent, address

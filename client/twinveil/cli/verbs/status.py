@@ -7,6 +7,8 @@ from twinveil.cli.settings import Settings
 from twinveil_protocol.durations import format_age
 from twinveil_protocol.human import format_size
 
+_SEE_DOCTOR = ": a cloud has sent wrong data; see `twinveil doctor`"
+
 
 def status(settings: Settings) -> None:
     """Describe the volume. No agent is contacted."""
@@ -31,6 +33,7 @@ def status(settings: Settings) -> None:
         ("Accesses", found.accesses),
         ("Merges due", found.merges_due),
         ("Unfinished plans", found.unfinished_plans),
+        ("Failed checks", f"{found.failed_checks}{_SEE_DOCTOR if found.failed_checks else ''}"),
     ]
     if (taken := found.checkpoint_at) is None:
         rows.append(("Checkpoint", "none: if this folder is lost, so is the data"))

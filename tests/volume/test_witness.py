@@ -1,0 +1,120 @@
+"""A copy of the folder made while the volume was open is refused, though one cloud vouches."""
+
+import asyncio
+
+import pytest
+
+from tests.simulation import lies
+from tests.simulation.steps import BLOCKS, EVERY, content, filled, orders_of, simulated
+from tests.simulation.world import CLIENT, World
+from twinveil import Access, AgentUnreachableError, IntegrityError
+from twinveil_protocol import messages as m
+
+SEEDS_AND_LIARS = [(seed, liar) for seed in range(3) for liar in (0, 1)]
+
+
+async def unseen_read(world, liar, read):
+    """Makes reads until one has gone to the liar alone, and returns a copy from just before it."""
+    heard = []
+    world.network.taps.append(lambda source, target, _: heard.append(target))
+    while True:
+        await world.settle()
+        copy = world.database.copy()
+        heard.clear()
+        await read()
+        if world.hosts[1 - liar].address not in heard:
+            return copy
+
+
+@pytest.mark.parametrize(("seed", "liar"), SEEDS_AND_LIARS)
+@pytest.mark.parametrize("liar_at_close", ["up", "down", "silent"])
+def test_a_close_reaches_the_honest_agent_whatever_the_liar_does(seed, liar, liar_at_close):
+    world = World(seed)
+
+    async def scenario():
+        engine = await filled(world)
+        copy = await unseen_read(world, liar, lambda: engine.access([Access(None)]))
+        if liar_at_close == "down":
+            world.hosts[liar].party.kill()
+        elif liar_at_close == "silent":
+            lies.cut_off(world, [world.hosts[liar]])
+        await engine.close()
+        world.network.cut.clear()
+        await world.hosts[liar].start()
+        await lies.check_refused(world, copy, liar)
+        assert await (await world.open()).access(EVERY) == [content(i) for i in range(BLOCKS)]
+
+    world.run(scenario())
+
+
+@pytest.mark.parametrize(("seed", "liar"), SEEDS_AND_LIARS)
+@pytest.mark.parametrize("trick", ["withholds", "forges"])
+def test_a_close_tells_of_a_read_that_never_finished(seed, liar, trick):
+    world = World(seed)
+
+    async def scenario():
+        engine = await filled(world)
+        await world.settle()
+        copy, honest = world.database.copy(), world.network.rewrite
+        for cloud in (0, 1) if trick == "forges" else ():
+            for _ in range(4):
+                lies.forge_once(world, cloud, world.random)
+        if trick == "withholds":
+            world.network.cut.update((host.address, CLIENT) for host in world.hosts)
+        with pytest.raises((AgentUnreachableError, IntegrityError)):
+            await engine.access([Access(None)])
+        world.network.cut.discard((world.hosts[1 - liar].address, CLIENT))
+        await engine.close()
+        world.network.cut.clear()
+        world.network.rewrite = honest
+        await lies.check_refused(world, copy, liar)
+
+    world.run(scenario())
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("honest_role", [m.Shuffle, m.Expect], ids=["shuffler", "holder"])
+def test_both_agents_of_a_merge_remember_it_through_a_crash(seed, honest_role):
+    world, roles = World(seed), {}
+
+    def tap(source, target, frame):
+        if source == CLIENT and orders:
+            roles.setdefault(type(orders[-1]), target)
+
+    async def scenario():
+        nonlocal orders
+        engine = await filled(world)
+        orders = orders_of(world, m.Shuffle, m.Expect)
+        world.network.taps.append(tap)
+        while not orders:
+            copy = world.database.copy()
+            await engine.access([Access(None)])
+            await world.settle()
+        for party in (*(host.party for host in world.hosts), world.client):
+            party.kill()
+        (liar,) = [host for host in world.hosts if host.address != roles[honest_role]]
+        await liar.start()
+        await lies.check_refused(world, copy, liar.cloud)
+
+    orders = []
+    world.run(scenario())
+
+
+@simulated
+async def test_a_close_with_nothing_to_tell_says_nothing(world):
+    await (await filled(world)).close()
+    told = orders_of(world, m.Witness)
+    await (await world.open()).close()
+    assert not told
+
+
+@simulated
+async def test_an_overtaken_copy_cannot_witness_the_current_one_out(world):
+    engine = await filled(world)
+    world.database, world.client = world.database.copy(), None
+    current = await world.open()
+    engine.context.sent_numbers[0] = 10**6
+    await engine.close()
+    await current.close()
+    await asyncio.sleep(1)
+    assert await (await world.open()).access(EVERY) == [content(i) for i in range(BLOCKS)]
