@@ -113,6 +113,7 @@ class Sink:
         self._name = "standard output" if self._standard else name
         self._descriptor = 1 if self._standard else None
         self._draft = Draft()
+        self.is_whole = False  # once set, a later failure does not undo the writing
         self._place: tuple[int, bytes] | None = None  # the folder and the name that a draft is for
 
     @property
@@ -172,7 +173,7 @@ class Sink:
     def __exit__(self, failure: object, *_: object) -> None:
         try:
             # After a failure a write may still be running, and must not find its number reused.
-            if self._descriptor is not None and failure is None:
+            if self._descriptor is not None and (failure is None or self.is_whole):
                 with _blaming(self._name):
                     self._finish(self._descriptor)
         finally:

@@ -93,7 +93,7 @@ async def copy_in(volume: "AsyncVolume", offset: int, source: Source, advance: A
         advance(size_bytes)
 
     # Blocks are written in place, so only a file that fits in memory can be checked beforehand.
-    is_held = source.is_file and (source.size_bytes or 0) <= _HELD_BYTES
+    is_held = source.is_file and 0 < (source.size_bytes or 0) <= _HELD_BYTES
     pieces = _pieces(source, _spans(offset, volume.size, volume.block_size))
     if is_held:
         pieces = _held(pieces, source)

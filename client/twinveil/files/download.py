@@ -96,7 +96,9 @@ class _Delivery:
         if isinstance(item.entry, File):
             arrival = _Arrival(self, item)
             try:
-                arrival.item = _through_link(item)
+                if item.target.is_named and os.path.islink(bytes(item.target)):
+                    self._landing.claim(item.target, item.path)  # this get may have made it
+                    arrival.item = replace(item, target=_behind_link(str(item.target)))
                 self._landing.make_folders(arrival.item.target.parent)
             except OSError as error:
                 arrival.error = error
@@ -239,18 +241,15 @@ def _has_own_mode(item: Wanted) -> bool:
     return bool(item.target.names) and item.entry is not ROOT
 
 
-def _through_link(item: Wanted) -> Wanted:
+def _behind_link(name: str) -> LocalPath:
     """A symlink that the user named as the destination stays, and its file is replaced."""
-    name = str(item.target)
-    if not (item.target.is_named and os.path.islink(name)):
-        return item
     try:
         os.stat(name)  # the kernel may forbid following another user's link, as in /tmp
     except FileNotFoundError:
         raise OSError(errno.ENOENT, "Is a symlink to nothing, and is left alone") from None
     if is_descriptor_link(name):
         raise OSError(errno.EEXIST, "Names an open descriptor, and is left alone")
-    return replace(item, target=LocalPath.named(os.path.realpath(name)))
+    return LocalPath.named(os.path.realpath(name))
 
 
 async def _sync_all(descriptors: list[int]) -> dict[int, OSError]:

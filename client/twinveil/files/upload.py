@@ -44,6 +44,9 @@ def look_at(folders: Folders, source: LocalPath) -> Found:
         if kind not in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK):
             raise _special_file_error()
         target = os.readlink(source.name, dir_fd=parent) if kind == stat.S_IFLNK else b""
+        if kind == stat.S_IFDIR:
+            with folders.opened(source):
+                pass  # fsspec's own walk takes a folder that it may not list for an empty one
     except OSError as error:
         raise source.blamed_for(error) from None
     size_bytes = status.st_size if kind == stat.S_IFREG else 0

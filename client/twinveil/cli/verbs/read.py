@@ -38,6 +38,7 @@ def read(
         on_screen = sink.is_standard_output and os.isatty(1)
         with progress("Reading", size_bytes, hidden=on_screen) as advance:
             await copy_out(volume, offset, size_bytes, sink.write, advance)
+        sink.is_whole = True  # even if the checkpoint that follows fails
         return size_bytes
 
     with sink:
