@@ -1,5 +1,6 @@
 """One run of one test against a copy of the packages, in a process that has not imported them."""
 
+import gc
 import os
 import re
 import shutil
@@ -48,6 +49,7 @@ def _message(report):
 
 def run_trial(clean, node, k, planted=None):
     """`clean` is a folder with the packages in it, and `planted` a path there and its new text."""
+    gc.freeze()  # or each collection walks, and so copies, all that the fork inherited
     began = time.monotonic()
     with tempfile.TemporaryDirectory(dir=clean.parent) as scratch:
         copy = Path(shutil.copytree(clean, Path(scratch, "packages")))
