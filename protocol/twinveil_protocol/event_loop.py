@@ -14,11 +14,11 @@ def new_loop() -> asyncio.AbstractEventLoop:
     descriptors.reserve_standard()  # libuv aborts the process if it is handed one of them
     loop: asyncio.AbstractEventLoop
     try:
-        import uvloop
-    except RuntimeError:  # it imports the thread pools, which refuse once the main thread has ended
+        from twinveil_protocol.fast_loop import FastLoop
+    except RuntimeError:  # uvloop cannot be imported once the main thread has ended
         loop = asyncio.SelectorEventLoop()
     else:
-        loop = uvloop.new_event_loop()
+        loop = FastLoop()
     loop.set_exception_handler(_report)
     return loop
 

@@ -4,7 +4,11 @@
 or aiohttp inside its function.
 """
 
+import logging
+
+from twinveil.cli.app import build
 from twinveil.cli.failures import explain
+from twinveil.cli.output import LibraryWarnings
 from twinveil_protocol.program import command
 
 # `verbs/NAME.py` defines the function NAME, with `_` for `-` or a space. Help lists them in this
@@ -47,6 +51,5 @@ GROUPS = {
 
 def main() -> None:
     with command("twinveil", explain):
-        from twinveil.cli.app import build  # slow enough for a Ctrl-C to land in it
-
+        logging.getLogger("twinveil").addHandler(LibraryWarnings(logging.WARNING))
         build(VERBS, GROUPS)(prog_name="twinveil")

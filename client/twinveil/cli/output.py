@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import os
 from collections.abc import Sequence
 from datetime import datetime
@@ -26,6 +27,13 @@ def _plain(value: object) -> object:
 
 def warn(message: str) -> None:
     say(f"twinveil: {error_line(message)}")
+
+
+class LibraryWarnings(logging.Handler):
+    """Shows what the library logs as the command's own warnings."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(f"warning: {record.getMessage()}")
 
 
 def moment(time: datetime | None) -> str:

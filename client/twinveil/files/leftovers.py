@@ -26,6 +26,9 @@ class Lifetime:
         self.position_at_fork: int | None = None
         self._process = os.getpid()
         _open[self] = weakref.ref(file)
+        if file.writable():
+            # The collector would close the file's buffer along with it, unless that is reachable.
+            weakref.finalize(file, id, vars(file)).atexit = False
         _closer.start()
         exiting.at_exit(exiting.Stage.FILES, _close_all)
 
@@ -114,7 +117,7 @@ def _close_all() -> None:
     """A thread that still runs may be halfway through its file, which must then not appear."""
     for lifetime, file in _open_files():
         if lifetime.opener is threading.current_thread() or not lifetime.opener.is_alive():
-            for layer in [*reversed(_wrappers(file)), file]:
+            for layer in [*reversed(wrappers(file)), file]:
                 _close_or_report(layer, layer.close, file.path)
         elif file.writable():
             exiting.report(f"{file.path} was not stored", "a daemon thread was still writing it")
@@ -127,7 +130,7 @@ def _open_files() -> list[tuple[Lifetime, Any]]:
     return [(lifetime, file) for lifetime, file in files if file is not None and not file.closed]
 
 
-def _wrappers(file: Any) -> list[Any]:
+def wrappers(file: Any) -> list[Any]:
     """What holds a written file and closes itself when finalised, innermost first.
 
     Text, gzip and zip files keep data back until they are closed. Python would finalise them

@@ -5,7 +5,7 @@ import hmac
 import os
 import threading
 import unicodedata
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -108,23 +108,32 @@ def _slot(folder: str) -> _Slot:
     return _slots.setdefault((status.st_dev, status.st_ino), _Slot())
 
 
-@contextlib.contextmanager
-def using(credentials: Credentials) -> Iterator[Mount]:
+def using(credentials: Credentials) -> contextlib.AbstractContextManager[Mount]:
     """The volume stays open afterwards, because opening it is slow."""
-    refuse_if_exiting()
-    leftovers.wait_for_collected()
-    slot = _slot(credentials.folder)
-    with slot.lock:
-        mount = slot.mount = slot.mount or Mount(credentials)
-        mount.check(credentials.passphrase)
-        mount.users += 1
-    try:
-        yield mount
-    finally:
-        if mount.usable:
-            with slot.lock:
-                mount.users -= 1
-                slot.close_if_unwanted()
+    return _Use(credentials)
+
+
+class _Use:
+    """Not a generator, which the collector would end before the file that holds it is closed."""
+
+    def __init__(self, credentials: Credentials) -> None:
+        self._credentials = credentials
+
+    def __enter__(self) -> Mount:
+        refuse_if_exiting()
+        leftovers.wait_for_collected()
+        self._slot = slot = _slot(self._credentials.folder)
+        with slot.lock:
+            self._mount = slot.mount = slot.mount or Mount(self._credentials)
+            self._mount.check(self._credentials.passphrase)
+            self._mount.users += 1
+        return self._mount
+
+    def __exit__(self, *_: object) -> None:
+        if self._mount.usable:
+            with self._slot.lock:
+                self._mount.users -= 1
+                self._slot.close_if_unwanted()
 
 
 def close_when_unused(folder: str) -> None:

@@ -27,7 +27,10 @@ def _version(wanted: bool) -> None:
 
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the release.")
+        bool,
+        typer.Option(
+            "--version", "-V", callback=_version, is_eager=True, help="Print the release."
+        ),
     ] = False,
 ) -> None:
     """Run Twinveil's agent in one cloud."""

@@ -20,7 +20,7 @@ def destroy(
         str | None,
         typer.Option(metavar="FILE", help="Name the volume by its recovery file, not its folder."),
     ] = None,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask for confirmation.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")] = False,
     skip_unreachable: Annotated[
         bool,
         typer.Option("--skip-unreachable", help="Go on without an agent, which keeps its part."),

@@ -1,0 +1,18 @@
+"""uvloop's event loop, kept away from libuv's own threads."""
+
+import socket
+from typing import Any
+
+import uvloop
+
+from twinveil_protocol.workers import in_thread
+
+
+class FastLoop(uvloop.Loop):
+    async def getaddrinfo(self, host: Any, port: Any, **options: Any) -> Any:
+        """Every connection comes here, even one to a numeric address.
+
+        libuv would start threads for it, and join them as the process exits. A forked child has
+        no such threads, and crashes in the attempt.
+        """
+        return await in_thread(socket.getaddrinfo, host, port, **options)

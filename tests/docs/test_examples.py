@@ -1,0 +1,109 @@
+"""Runs each example of the README and the docs as a script of its own, through to its exit."""
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tests.docs.examples import CHECKOUT, DATA, NOT_RUN, PROGRAMS, blocks, scripts
+from tests.nbd.mounting import drivers
+from tests.support.processes import clean_environment
+from twinveil import Volume
+
+PASSPHRASE = "example"
+# What a script that contains the key must print.
+SHOWN = {
+    "twinveil put README.md": ["README.md\n"],
+    "volume.pread(0, 5)": ["b'hello'"],
+    "cmp original copy": ["16 MiB"],
+    "volume.pread(10_000, 9)": ["b'any bytes'"],
+    "first[:5]": ["b'hello'"],
+    "def settle(": ["Settled."],
+    "twinveil cat /archive/todo.txt": ["archive/todo.txt\n", "buy milk\n"],
+    "qemu-img compare": ["Images are identical"],
+    "cat files/hello.txt": ["hello"],
+}
+# An example must not reach these from a test, whether or not it has been listed in NOT_RUN.
+OUTSIDE = re.compile(r"infra/deploy|terraform|docker |example\.(org|com)|0\.0\.0\.0|^make ", re.M)
+PORTS = re.compile(r"(?:(?<=127\.0\.0\.1:)|(?<=-p )|(?<=Port ))[0-9]{4,5}\b")
+
+
+def test_every_block_is_run_or_listed():
+    found = blocks()
+    assert {block.language for block in found} <= {*PROGRAMS, *DATA}
+    for name in NOT_RUN:
+        assert sum(block.is_named(*name) for block in found) == 1, name
+    for key in SHOWN:
+        assert any(key in block.text for script in scripts() for block in script), key
+
+
+def on_free_ports(text):
+    with contextlib.ExitStack() as stack:
+        servers = {
+            port: stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+            for port in PORTS.findall(text)
+        }
+        return PORTS.sub(lambda port: str(servers[port[0]].getsockname()[1]), text)
+
+
+def shell_command(text, home):
+    """The folder stands in for a checkout in which Twinveil has been installed."""
+    (home / ".venv").symlink_to(sys.prefix)
+    (home / ".tools").symlink_to(CHECKOUT / ".tools")
+    shutil.copy(CHECKOUT / "README.md", home)
+    text = re.sub(r"^pip install .*", "", text, flags=re.M)  # test_install.py does that
+    return ["bash", "-e", "-o", "pipefail", "-c", on_free_ports(text) + "\nwait"]
+
+
+def python_command(text, home):
+    if text.startswith("def settle("):  # a verb, which the command would call
+        text = f"from twinveil.cli.settings import Settings\n{text}settle(Settings())"
+    if "TWINVEIL_VOLUME" in text or "Settings" in text or "twinveil://" in text:
+        Volume.create(home / "volume", 2**22, agents="local", passphrase=PASSPHRASE).close()
+    (home / "example.py").write_text(text)
+    return [sys.executable, "example.py"]
+
+
+@pytest.mark.parametrize("script", scripts(), ids=lambda x: f"{x[0].page}: {x[0].heading}")
+def test_example(script, tmp_path):
+    text = "".join(block.text for block in script if "nbdfuse" not in block.text or drivers())
+    assert not OUTSIDE.search(text), "list it in NOT_RUN"
+    command = (shell_command if script[0].language == "sh" else python_command)(text, tmp_path)
+    programs = [os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin", "/sbin"]
+    env = clean_environment() | {
+        "PATH": os.pathsep.join(programs),
+        "HOME": str(tmp_path),
+        "TMPDIR": str(tmp_path),
+        "TWINVEIL_VOLUME": str(tmp_path / "volume"),
+        "TWINVEIL_PASSPHRASE": PASSPHRASE,
+    }
+    log = tmp_path / "log"
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            command,
+            cwd=tmp_path,
+            env=env,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    try:
+        assert process.wait(280) == 0, log.read_text()
+    finally:
+        for name in ("files", "device") if "nbdfuse" in text else ():
+            subprocess.run(["fusermount3", "-u", "-z", tmp_path / name], capture_output=True)
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+    shown = log.read_text()
+    assert "Traceback" not in shown and "Exception ignored" not in shown
+    for expected in (x for key, wanted in SHOWN.items() if key in text for x in wanted):
+        assert expected in shown
+    assert not list(tmp_path.glob("*.sock"))
