@@ -105,7 +105,7 @@ class TreeView(AbstractFileSystem):  # type: ignore[misc]
         for path in paths:
             literal = not self.is_pattern(path)
             try:
-                found.update(self.expand_path(path, recursive, maxdepth, assume_literal=literal))
+                found.update(self.expand_path([path], recursive, maxdepth, assume_literal=literal))
             except FileNotFoundError:
                 continue
         if paths and not found:

@@ -69,23 +69,25 @@ def copy_pairs(edit: Edit, pairs: Sequence[Pair]) -> None:
 
 
 def move(edit: Edit, source: Any, target: Any, recursive: bool, maxdepth: int | None) -> None:
-    """A folder that is named moves whole. What a glob or a depth picks is laid out as by `copy`."""
-    view = TreeView(edit)
-    if isinstance(source, list) and isinstance(target, list):
+    """A folder moves whole, unless its contents are asked for: those go where `copy` puts them."""
+    view, several = TreeView(edit), isinstance(source, list)
+    if several and isinstance(target, list):
         edit.move_all(_paired(source, target))
         return
-    if isinstance(source, list):
-        found = [path for x in source for path in view.select(x, False, maxdepth)]
-        if maxdepth is None or not recursive:
-            pairs = _lay_out(view, source, sorted(set(found)), target, False, True)
-            edit.move_all([x for x in pairs if not _is_destination(edit, x[0], target)])
-            return
-    elif not view.is_pattern(source):
-        if _renamed(edit, source, target, recursive, maxdepth):
-            return
-        recursive = True
-    found = view.select(source, recursive, maxdepth)
-    is_pattern = isinstance(source, str) and view.is_pattern(source)
+    is_pattern = not several and view.is_pattern(source)
+    if several:
+        whole = maxdepth is None or not recursive
+    elif is_pattern:
+        whole = maxdepth is None and not recursive and "**" not in source
+    elif _renamed(edit, source, target, recursive, maxdepth):
+        return
+    else:
+        whole, recursive = False, True
+    found = view.select(source, recursive and not whole, maxdepth)
+    if whole:
+        pairs = _lay_out(view, source, found, target, is_pattern, True)
+        edit.move_all([x for x in pairs if not _is_destination(edit, x[0], target)])
+        return
     pairs = _lay_out(view, source, found, target, is_pattern, recursive and maxdepth is None)
     if any(_is_destination(edit, volume_path(path), target) for path in found):
         top = volume_path(target)  # what is in it already stays, as in `mv("d/*", "d/old")`

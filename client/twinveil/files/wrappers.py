@@ -20,8 +20,8 @@ def wrap(file: WriteHandle, compression: str | None, text_options: dict[str, Any
         if (codec := get_compression(file.path, compression)) is not None:
             outer = _Compressed(file, compr[codec](file, mode=file.mode[0]))
         return outer if text_options is None else _Text(outer, **text_options)
-    except BaseException:
-        file.discard()
+    except BaseException as error:
+        outer.__exit__(type(error), error, None)
         raise
 
 
@@ -72,6 +72,7 @@ class _Compressed(io.BufferedIOBase):
         if failure is None:
             self.close()
         else:
-            self._file.__exit__(kind, failure, trace)
-            with contextlib.suppress(ValueError):  # it finds the file closed
+            self._file.autocommit = False  # some compressors close the file that they write to
+            with contextlib.suppress(Exception):
                 self._compressor.close()
+            self._file.__exit__(kind, failure, trace)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from twinveil.cli.file_verbs import counted, split_destination, with_files
+from twinveil.cli.file_verbs import counted, with_files
 from twinveil.cli.settings import Settings
 
 if TYPE_CHECKING:
@@ -13,16 +13,13 @@ if TYPE_CHECKING:
 
 def mv(
     settings: Settings,
-    names: Annotated[
-        list[str],
-        typer.Argument(metavar="SRC... DEST", help="Paths in the volume, then a name or a folder."),
-    ],
+    sources: Annotated[list[str], typer.Argument(metavar="SRC...", help="Paths in the volume.")],
+    destination: Annotated[str, typer.Argument(metavar="DEST", help="A new name, or a folder.")],
 ) -> None:
     """Move or rename files and folders, without any access."""
     from twinveil.files.copying import goes_inside
     from twinveil.files.paths import parse
 
-    sources, destination = split_destination(names)
     if not destination:
         raise ValueError("DEST is empty; the volume's root is /")
     paths, target = list(dict.fromkeys(map(parse, sources))), parse(destination)
