@@ -28,18 +28,6 @@ Recursive = Annotated[
 ]
 
 
-class _MissingDestination(typer.BadParameter):
-    def format_message(self) -> str:
-        return self.message
-
-
-def split_destination(paths: Sequence[str]) -> tuple[list[str], str]:
-    """For `SRC... DEST`. As two arguments, a lone path would be taken for DEST."""
-    if len(paths) < 2:
-        raise _MissingDestination("Missing argument 'DEST'.")
-    return list(paths[:-1]), paths[-1]
-
-
 def refuse_inside(volume_folder: Path, destination: str) -> None:
     if Path(os.path.realpath(destination)).is_relative_to(os.path.realpath(volume_folder)):
         raise ValueError(
