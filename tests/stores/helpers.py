@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import ssl
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from dataclasses import dataclass, field
@@ -7,7 +8,11 @@ from functools import wraps
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, ParamSpec, TypeVar
 
+from tests.support.emulators import AZURE_ACCOUNT
 from twinveil_agent.stores import Store
+from twinveil_agent.stores.azure_blob import AzureContainer
+from twinveil_agent.stores.object_store import ObjectStore
+from twinveil_agent.stores.s3 import S3Bucket
 
 P = ParamSpec("P")
 S = TypeVar("S", bound=Store)
@@ -27,6 +32,13 @@ async def closing(store: S) -> AsyncIterator[S]:
         yield store
     finally:
         await store.close()
+
+
+def bare(provider: str, endpoint: str | None, name: str = "bucket", **options: int) -> Any:
+    """A store without retries, which closes itself."""
+    if provider == "s3":
+        return closing(ObjectStore(S3Bucket(name, endpoint, None, **options)))
+    return closing(ObjectStore(AzureContainer(AZURE_ACCOUNT, name, endpoint, **options)))
 
 
 class Spy:
@@ -64,7 +76,9 @@ def refusal(status: int, code: str, message: str = "") -> Reply:
 
 
 @contextlib.contextmanager
-def fake_endpoint(answer: Callable[[Request], Reply]) -> Iterator[tuple[str, list[Request]]]:
+def fake_endpoint(
+    answer: Callable[[Request], Reply], tls: ssl.SSLContext | None = None
+) -> Iterator[tuple[str, list[Request]]]:
     """A loopback server for what the emulators cannot do. Yields its address and its requests."""
     requests: list[Request] = []
 
@@ -91,10 +105,12 @@ def fake_endpoint(answer: Callable[[Request], Reply]) -> Iterator[tuple[str, lis
             pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()
         try:
-            yield f"http://127.0.0.1:{server.server_port}", requests
+            yield f"http{'s' if tls else ''}://127.0.0.1:{server.server_port}", requests
         finally:
             server.shutdown()
             thread.join()

@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import hashlib
+import re
 import threading
 import traceback
 from datetime import UTC, datetime, timedelta
@@ -14,7 +15,7 @@ import pytest
 from azure.core.exceptions import ClientAuthenticationError
 from azure.storage.blob import BlobClient, ContainerClient, generate_container_sas
 
-from tests.stores.helpers import Reply, Request, closing, fake_endpoint, refusal, run_async
+from tests.stores.helpers import Reply, Request, bare, closing, fake_endpoint, refusal, run_async
 from tests.support.emulators import AZURE_ACCOUNT, AZURE_KEY, Location, Moto, azure_env
 from twinveil_agent.stores import (
     ObjectExistsError,
@@ -23,20 +24,10 @@ from twinveil_agent.stores import (
     StoreUnavailableError,
     open_store,
 )
-from twinveil_agent.stores.azure_blob import AzureContainer
-from twinveil_agent.stores.object_store import ObjectStore
 from twinveil_agent.stores.probe import probe
-from twinveil_agent.stores.s3 import S3Bucket
 
 MIB = 2**20
 both = pytest.mark.parametrize("provider", ["s3", "azure"])
-
-
-def bare(provider: str, endpoint: str | None, name: str = "bucket", **options: int) -> Any:
-    """A store without retries, which closes itself."""
-    if provider == "s3":
-        return closing(ObjectStore(S3Bucket(name, endpoint, None, **options)))
-    return closing(ObjectStore(AzureContainer(AZURE_ACCOUNT, name, endpoint, **options)))
 
 
 @pytest.mark.parametrize(
@@ -53,6 +44,7 @@ def bare(provider: str, endpoint: str | None, name: str = "bucket", **options: i
         ("s3", 403, "RequestTimeTooSkewed", StoreError, "clock"),
         ("s3", 501, "NotImplemented", StoreError, "conditional writes"),
         ("azure", 503, "ServerBusy", StoreUnavailableError, "throttled"),
+        ("azure", 503, "ACodeFromTheFuture", StoreUnavailableError, "throttled"),
         ("azure", 500, "OperationTimedOut", StoreUnavailableError, "OperationTimedOut"),
         ("azure", 409, "BlobAlreadyExists", ObjectExistsError, "exists"),
         ("azure", 412, "ConditionNotMet", ObjectExistsError, "exists"),
@@ -323,4 +315,36 @@ async def test_azure_falls_back_to_the_default_credential(monkeypatch: pytest.Mo
     with fake_endpoint(lambda _: Reply(500)) as (endpoint, _):
         async with bare("azure", endpoint.replace("http:", "https:")) as store:
             with pytest.raises(StoreError, match="no Azure credentials"):
+                await store.read("key")
+
+
+@pytest.mark.parametrize("setting", ["when_required", "when_supported"])
+@run_async
+async def test_s3_sends_no_checksum_that_compatible_servers_reject(
+    monkeypatch: pytest.MonkeyPatch, setting: str
+) -> None:
+    monkeypatch.setenv("AWS_REQUEST_CHECKSUM_CALCULATION", setting)
+    monkeypatch.setenv("AWS_RESPONSE_CHECKSUM_VALIDATION", setting)
+    reply = Reply(200, b"<Result><UploadId>u</UploadId></Result>", {"ETag": "e"})
+    with fake_endpoint(lambda _: reply) as (endpoint, requests):
+        async with bare("s3", endpoint, part_bytes=2) as store:
+            await store.replace("key", b"a")
+            await store.create("key", b"abcd")
+            await store.read("key")
+            await store.size("key")
+            await store.sizes("")
+            await store.delete(["key"])
+    assert len(requests) == 9
+    for request in requests:
+        assert not re.search("checksum|trailer|aws-chunked", str(request.headers))
+
+
+@both
+@run_async
+async def test_a_whole_read_has_a_limit(provider: str, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr("twinveil_agent.stores.keys.MAX_READ_BYTES", 99)
+    reply = Reply(206, bytes(100), {"Content-Range": "bytes 0-99/100"})
+    with fake_endpoint(lambda _: reply) as (endpoint, _):
+        async with bare(provider, endpoint) as store:
+            with pytest.raises(StoreError, match="limit of 99 bytes"):
                 await store.read("key")

@@ -8,14 +8,15 @@ from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
-import azure.identity
 from azure.core import MatchConditions
 from azure.core import exceptions as azure_errors
 from azure.core.pipeline.transport import RequestsTransport
 from azure.storage.blob import BlobBlock, BlobClient, BlobServiceClient, ContainerClient
-from requests import RequestException, Session
+from requests import RequestException, Response, Session
 from requests.adapters import HTTPAdapter
 
+from twinveil_agent.stores.azure_identity import Identity
+from twinveil_agent.stores.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
 from twinveil_agent.stores.contract import (
     Data,
     ObjectExistsError,
@@ -23,14 +24,8 @@ from twinveil_agent.stores.contract import (
     StoreError,
     StoreUnavailableError,
 )
-from twinveil_agent.stores.object_store import (
-    CONNECT_TIMEOUT_SECONDS,
-    CONNECTIONS,
-    PART_BYTES,
-    READ_TIMEOUT_SECONDS,
-    send_part,
-    split,
-)
+from twinveil_agent.stores.keys import check_read_size
+from twinveil_agent.stores.object_store import CONNECTIONS, PART_BYTES, send_part, split
 
 _MAX_BLOCKS = 50_000
 # InvalidBlockList: a rival's commit discarded our blocks, and the next try will find its blob.
@@ -46,6 +41,20 @@ _BROKEN_CONNECTION = (
 )
 
 
+class _PatientAdapter(HTTPAdapter):
+    def init_poolmanager(self, *args: Any, **options: Any) -> None:
+        super().init_poolmanager(*args, **options)
+        self._make_patient(self.poolmanager)
+
+    def proxy_manager_for(self, proxy: str, **options: Any) -> Any:
+        return self._make_patient(super().proxy_manager_for(proxy, **options))
+
+    @staticmethod
+    def _make_patient(manager: Any) -> Any:
+        manager.pool_classes_by_scheme = patient_pools(manager.pool_classes_by_scheme)
+        return manager
+
+
 class AzureContainer:
     max_delete_names = 256
 
@@ -56,7 +65,7 @@ class AzureContainer:
         self._where = f"container {account}/{name}"
         self._part_bytes = part_bytes
         self._account_url, self._credential = _settings(account, endpoint)
-        self._identity: azure.identity.DefaultAzureCredential | None = None
+        self._identity = Identity(self._where) if self._credential is None else None
         self._lock = threading.Lock()
         self._current: ContainerClient | None = None
         self.location = f"azure {self._account_url.partition('?')[0]} {account} {name}"
@@ -65,26 +74,30 @@ class AzureContainer:
     def _client(self) -> ContainerClient:
         with self._lock:
             if self._current is None:
-                if self._credential is None and self._identity is None:
-                    self._identity = azure.identity.DefaultAzureCredential()
                 # The SDK's own session keeps ten connections and would drop the others after use.
                 session = Session()
                 for scheme in ("http://", "https://"):
-                    session.mount(scheme, HTTPAdapter(pool_maxsize=CONNECTIONS))
+                    session.mount(scheme, _PatientAdapter(pool_maxsize=CONNECTIONS))
+                session.hooks["response"].append(self._notice_refused_token)
                 self._current = ContainerClient(
                     self._account_url,
                     self._name,
                     credential=self._credential or self._identity,
                     transport=RequestsTransport(
                         session=session,
-                        connection_timeout=CONNECT_TIMEOUT_SECONDS,
-                        read_timeout=READ_TIMEOUT_SECONDS,
+                        connection_timeout=CONNECT_SECONDS,
+                        read_timeout=STALL_SECONDS,
                         connection_data_block_size=256 * 2**10,
                     ),
                     retry_total=0,
                     max_chunk_get_size=PART_BYTES,
                 )
             return self._current
+
+    def _notice_refused_token(self, response: Response, **_: object) -> None:
+        if response.status_code == 401 and self._identity is not None:
+            sent = str(response.request.headers.get("Authorization", ""))
+            self._identity.refuse(sent.removeprefix("Bearer "))
 
     def put(self, name: str, data: Data, only_if_absent: bool) -> None:
         blob = self._client.get_blob_client(name)
@@ -114,7 +127,9 @@ class AzureContainer:
         blob.commit_block_list([BlobBlock(block_id) for block_id in ids], **condition)
 
     def get(self, name: str) -> bytes:
-        return self._client.download_blob(name).readall()
+        download = self._client.download_blob(name)
+        check_read_size(name, download.size)
+        return download.readall()
 
     def get_range(self, name: str, offset_bytes: int, length_bytes: int) -> bytes:
         return self._client.download_blob(
@@ -159,17 +174,16 @@ class AzureContainer:
             self._identity.close()
 
     def explain(self, error: Exception, name: str) -> StoreError:
+        if isinstance(error, StoreError):
+            return error
         # The SDK trips over an error whose message is empty, which would hide a mere throttling.
-        if isinstance(error, TypeError) and isinstance(error.__context__, azure_errors.AzureError):
-            error = error.__context__
+        cause = error.__context__ if isinstance(error, TypeError) else None
+        while cause is not None and not isinstance(cause, azure_errors.AzureError):
+            cause = cause.__context__
+        error = cause or error
         kind = type(error).__name__
         if isinstance(error, azure_errors.HttpResponseError) and (error.status_code or 0) >= 300:
             return self._explain_code(_code(error), error.status_code or 0, name)
-        if isinstance(error, azure_errors.ClientAuthenticationError):
-            return StoreError(
-                f"{self._where}: no Azure credentials; set AZURE_STORAGE_CONNECTION_STRING or "
-                f"AZURE_STORAGE_KEY, sign in, or attach a managed identity ({kind})"
-            )
         if "CERTIFICATE_VERIFY" in str(error):
             return StoreError(f"{self._where}: the endpoint's TLS certificate is not trusted")
         if isinstance(error, _BROKEN_CONNECTION):
@@ -190,7 +204,6 @@ class AzureContainer:
         if code == "BlobAlreadyExists":
             return ObjectExistsError(f"{name} exists already")
         if status == 401 and self._identity is not None:
-            # The SDK forgets a refused token, so the next try brings a new one.
             return StoreUnavailableError(f"{where}: the token is expired or was refused {detail}")
         if status in (401, 403):
             return StoreError(

@@ -3,12 +3,15 @@
 An object is written and synced as a draft in `.drafts/`, then renamed into place, so its key never
 shows half of it. A writer holds a lock on its draft: a draft that nobody holds is a crash's
 leftover. Changes to names happen under the lock on `.lock`, which makes "only if absent" atomic
-without hard links, and keeps an empty folder from being removed under a writer.
+without hard links, and keeps an empty folder from being removed under a writer. Nothing here
+needs chmod, link counts or the renaming of an open file, which FAT and network shares may lack.
 """
 
 import contextlib
 import errno
 import fcntl
+import io
+import logging
 import os
 import stat
 import tempfile
@@ -24,20 +27,30 @@ from twinveil_agent.stores.contract import (
     Range,
     StoreError,
 )
-from twinveil_agent.stores.keys import check_key, check_keys, check_prefix, group_by_key, is_key
+from twinveil_agent.stores.keys import (
+    check_key,
+    check_keys,
+    check_prefix,
+    check_read_size,
+    group_by_key,
+    is_key,
+)
 from twinveil_agent.stores.workers import Workers
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
+_log = logging.getLogger(__name__)
+
 _ABSENT = (FileNotFoundError, NotADirectoryError)
+_DRAFT_TRIES = 16
 
 
 class DiskStore:
     def __init__(self, root: Path) -> None:
         self._root = os.path.abspath(root)
         self._drafts = f"{self._root}/.drafts"
-        self._swept = False
+        self._device: int | None = None  # known from the first write on
         self._workers = Workers("disk", 8)
 
     async def create(self, key: str, data: Data) -> None:
@@ -70,8 +83,12 @@ class DiskStore:
     async def _run(self, function: Callable[[*Args], T], *args: *Args) -> T:
         try:
             return await self._workers.run(function, *args)
+        except files.UnsupportedError as error:
+            raise StoreError(f"{self._root}: {error.strerror}; use another") from error
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if error.errno == errno.EFBIG:
+                cause = "the object is too large for this file system; FAT's limit is 4 GiB"
+            elif error.errno in (errno.ENOSPC, errno.EDQUOT):
                 cause = "the disk is full"
             elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
                 cause = "no permission"
@@ -82,10 +99,12 @@ class DiskStore:
     def _write(self, key: str, data: Data, only_if_absent: bool) -> None:
         path = f"{self._root}/{key}"
         folder = os.path.dirname(path)
-        with self._draft() as (fd, draft):
-            files.write_all(fd, data)
-            files.sync(fd)
+        with self._draft() as (file, draft):
+            files.write_all(file.fileno(), data)
+            files.sync(file.fileno())
             with self._names_locked():
+                # On SMB the draft's lock would keep readers out. No sweep can run just now.
+                file.close()
                 taken = only_if_absent and os.path.isfile(path)
                 if not taken:
                     try:
@@ -100,56 +119,89 @@ class DiskStore:
             raise ObjectExistsError(f"{key} exists already")
 
     @contextlib.contextmanager
-    def _draft(self) -> Iterator[tuple[int, str]]:
+    def _draft(self) -> Iterator[tuple[io.FileIO, str]]:
+        self._check_mounted()
         files.make_folders(self._drafts)
-        if not self._swept:
-            self._sweep()
-        while True:
+        if self._device is None:
+            self._prepare()
+        for _ in range(_DRAFT_TRIES):
             fd, path = tempfile.mkstemp(dir=self._drafts)
             try:
-                # Another process's sweep may have come between making the file and locking it.
-                if files.try_lock(fd) and os.fstat(fd).st_nlink:
-                    yield fd, path
-                    return
+                with io.FileIO(fd, "w") as file:
+                    # Another process's sweep may have come between making the file and locking it.
+                    if files.try_lock(fd) and os.path.exists(path):
+                        yield file, path
+                        return
             finally:
                 with contextlib.suppress(OSError):
                     os.unlink(path)
-                os.close(fd)
+        raise files.UnsupportedError(errno.ENOLCK, "this disk grants no file locks")
 
-    def _sweep(self) -> None:
-        for name in os.listdir(self._drafts):
-            path = f"{self._drafts}/{name}"
-            with contextlib.suppress(OSError), open(path, "r+b", buffering=0) as draft:
-                if files.try_lock(draft.fileno()):
-                    os.unlink(path)
-        self._swept = True
+    def _prepare(self) -> None:
+        """Sweep away the drafts of dead writers, and note what kind of disk this is."""
+        with self._names_locked():
+            if self._device is not None:
+                return
+            for name in os.listdir(self._drafts):
+                path = f"{self._drafts}/{name}"
+                with contextlib.suppress(OSError), open(path, "r+b", buffering=0) as draft:
+                    if files.try_lock(draft.fileno()):
+                        os.unlink(path)
+            status = os.stat(self._drafts)
+            self._device = status.st_dev
+        if status.st_mode & 0o044:
+            _log.warning("%s: this disk lets other users read the agent's key", self._root)
+
+    def _check_mounted(self) -> None:
+        """An unplugged disk or a lost share must not pass for an empty store."""
+        if self._device is None:
+            return
+        nearest = self._drafts
+        while not os.path.exists(nearest):
+            nearest = os.path.dirname(nearest)
+        if nearest != self._drafts and os.stat(nearest).st_dev != self._device:
+            raise StoreError(f"{self._root}: its disk is not mounted")
 
     @contextlib.contextmanager
     def _names_locked(self) -> Iterator[None]:
         # Opened anew each time, so that the lock also keeps this process's threads apart.
         fd = files.open_private(f"{self._root}/.lock", os.O_RDWR | os.O_CREAT)
         try:
-            fcntl.flock(fd, fcntl.LOCK_EX)
+            files.lock(fd)
             yield
         finally:
             os.close(fd)
 
+    @contextlib.contextmanager
+    def _names_steady(self) -> Iterator[None]:
+        """Keep `replace` away. Over an open file FUSE renames in two steps, and SMB not at all."""
+        with contextlib.ExitStack() as stack:
+            # Where this fails nothing has been written, or nothing can be.
+            with contextlib.suppress(OSError):
+                fd = os.open(f"{self._root}/.lock", os.O_RDONLY)
+                stack.callback(os.close, fd)
+                files.lock(fd, fcntl.LOCK_SH)
+            yield
+
     def _open(self, key: str) -> tuple[int, int]:
         """Return an object's file descriptor and size."""
         with contextlib.suppress(*_ABSENT):
-            fd = os.open(f"{self._root}/{key}", os.O_RDONLY)
+            fd = os.open(f"{self._root}/{key}", os.O_RDONLY | os.O_NONBLOCK)  # it may be a pipe
             status = os.fstat(fd)
             if stat.S_ISREG(status.st_mode):
                 return fd, status.st_size
             os.close(fd)
+        self._check_mounted()
         raise ObjectMissingError(f"{key} does not exist")
 
     def _read(self, key: str) -> bytes:
-        fd, size_bytes = self._open(key)
-        try:
-            return files.read_at(fd, 0, size_bytes)
-        finally:
-            os.close(fd)
+        with self._names_steady():
+            fd, size_bytes = self._open(key)
+            try:
+                check_read_size(key, size_bytes)
+                return files.read_at(fd, 0, size_bytes)
+            finally:
+                os.close(fd)
 
     def _read_ranges(self, ranges: Sequence[Range]) -> list[bytes]:
         parts = [b""] * len(ranges)
@@ -169,6 +221,7 @@ class DiskStore:
         return parts
 
     def _delete(self, keys: Sequence[str]) -> None:
+        self._check_mounted()
         if not os.path.isdir(self._root):
             return
         paths = [f"{self._root}/{key}" for key in keys]
@@ -208,7 +261,11 @@ class DiskStore:
         pending = [prefix]
         while pending:
             folder = pending.pop()
-            with contextlib.suppress(*_ABSENT), os.scandir(f"{self._root}/{folder}") as entries:
+            with (
+                self._names_steady(),
+                contextlib.suppress(*_ABSENT),
+                os.scandir(f"{self._root}/{folder}") as entries,
+            ):
                 for entry in entries:
                     key = folder + entry.name
                     if not is_key(key):
@@ -218,4 +275,5 @@ class DiskStore:
                     elif entry.is_file():
                         with contextlib.suppress(FileNotFoundError):
                             found[key] = entry.stat().st_size
+        self._check_mounted()
         return found

@@ -1,11 +1,19 @@
 """Blocking file operations shared by the disk store and the cache."""
 
 import contextlib
+import errno
 import fcntl
 import os
 import sys
 
 from twinveil_agent.stores.contract import Data
+
+# The ways in which a file system says that it lacks an operation.
+_UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
+
+
+class UnsupportedError(OSError):
+    """The file system lacks something that a store cannot do without. `strerror` names it."""
 
 
 def open_private(path: str, flags: int) -> int:
@@ -36,15 +44,25 @@ def sync(fd: int) -> None:
         with contextlib.suppress(OSError):
             fcntl.fcntl(fd, fcntl.F_FULLFSYNC)
             return
-    os.fsync(fd)
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno in _UNSUPPORTED:
+            raise UnsupportedError(error.errno, "this disk cannot sync files") from error
+        raise
 
 
 def sync_folder(path: str) -> None:
-    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    """Do nothing where folders cannot be synced, as on many network shares."""
     try:
-        sync(fd)
-    finally:
-        os.close(fd)
+        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            sync(fd)
+        finally:
+            os.close(fd)
+    except OSError as error:
+        if error.errno not in {*_UNSUPPORTED, errno.EACCES, errno.EBADF, errno.EPERM}:
+            raise
 
 
 def make_folders(path: str) -> None:
@@ -58,10 +76,20 @@ def make_folders(path: str) -> None:
     sync_folder(parent)
 
 
-def try_lock(fd: int) -> bool:
-    """Take a lock that the kernel drops when the file is closed or its process dies."""
+def lock(fd: int, flags: int = fcntl.LOCK_EX) -> None:
+    """Wait for a lock that the kernel drops when the file is closed or its process dies."""
     try:
-        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        fcntl.flock(fd, flags)
+    except OSError as error:
+        if error.errno in {*_UNSUPPORTED, errno.ENOLCK, errno.EPERM}:
+            raise UnsupportedError(error.errno, "this disk has no file locks") from error
+        raise
+
+
+def try_lock(fd: int) -> bool:
+    """Take that lock unless someone holds it."""
+    try:
+        lock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):  # SMB reports a held lock as EACCES
         return False
     return True

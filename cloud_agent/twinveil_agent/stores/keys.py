@@ -8,6 +8,8 @@ from twinveil_agent.stores.contract import Range, StoreError
 # S3 and Azure allow 1,024 characters, which leaves room for the URL's prefix. A segment is a file
 # name on disk, where the limit is 255.
 MAX_KEY_CHARS = 512
+# An object that is read whole is held in memory. Larger ones are read by range.
+MAX_READ_BYTES = 2**30
 _SEGMENT = r"[a-z0-9_-][a-z0-9._-]{0,254}"
 _KEY = re.compile(rf"{_SEGMENT}(?:/{_SEGMENT})*")
 
@@ -32,6 +34,11 @@ def check_keys(keys: Sequence[str]) -> None:
 def check_prefix(prefix: str) -> None:
     if prefix and not (prefix.endswith("/") and is_key(prefix[:-1])):
         raise StoreError(f"{prefix[:80]!r} is not a valid prefix: a key and a slash, or empty")
+
+
+def check_read_size(key: str, size_bytes: int) -> None:
+    if size_bytes > MAX_READ_BYTES:
+        raise StoreError(f"{key} is over the limit of {MAX_READ_BYTES:,} bytes for a whole read")
 
 
 def group_by_key(ranges: Sequence[Range]) -> dict[str, list[int]]:

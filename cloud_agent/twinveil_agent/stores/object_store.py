@@ -20,8 +20,6 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
 CONNECTIONS = 32
-CONNECT_TIMEOUT_SECONDS = 5
-READ_TIMEOUT_SECONDS = 15
 PART_BYTES = 32 * 2**20
 
 # Neither provider serves several ranges in one request. A request costs money and some 20 ms,

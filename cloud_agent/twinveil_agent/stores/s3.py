@@ -15,6 +15,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from urllib3.exceptions import HTTPError
 
+from twinveil_agent.stores.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
 from twinveil_agent.stores.contract import (
     Data,
     ObjectExistsError,
@@ -22,14 +23,8 @@ from twinveil_agent.stores.contract import (
     StoreError,
     StoreUnavailableError,
 )
-from twinveil_agent.stores.object_store import (
-    CONNECT_TIMEOUT_SECONDS,
-    CONNECTIONS,
-    PART_BYTES,
-    READ_TIMEOUT_SECONDS,
-    send_part,
-    split,
-)
+from twinveil_agent.stores.keys import check_read_size
+from twinveil_agent.stores.object_store import CONNECTIONS, PART_BYTES, send_part, split
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -43,9 +38,11 @@ _WRONG_REGION_CODES = {
     "IllegalLocationConstraintException",
     "PermanentRedirect",
 }
-# By code as well as by status, since batch deletes and multipart uploads report errors in a 200.
+# By code as well as by status, since batch deletes and multipart uploads report errors in a 200,
+# and the token service reports throttling in a 400.
 _TRANSIENT_CODES = {
     "ConditionalRequestConflict",
+    "IDPCommunicationError",
     "IncompleteBody",
     "InternalError",
     "NoSuchUpload",
@@ -53,7 +50,10 @@ _TRANSIENT_CODES = {
     "RequestTimeout",
     "ServiceUnavailable",
     "SlowDown",
+    "Throttling",
+    "ThrottlingException",
 }
+_NO_RENEWAL = (boto_errors.CredentialRetrievalError, boto_errors.MetadataRetrievalError)
 _BROKEN_CONNECTION = (
     boto_errors.ConnectionError,
     boto_errors.HTTPClientError,
@@ -76,6 +76,7 @@ class S3Bucket:
         self._part_bytes = part_bytes
         self._lock = threading.Lock()
         self._current: S3Client | None = None
+        self._has_signed = False
         # A profile can set the endpoint too. Hashed, since these values have not been checked.
         settings = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_PROFILE", "AWS_CONFIG_FILE")
         chosen_by = endpoint or repr([os.environ.get(setting) for setting in settings])
@@ -87,8 +88,8 @@ class S3Bucket:
         with self._lock:
             if self._current is None:
                 config = Config(
-                    connect_timeout=CONNECT_TIMEOUT_SECONDS,
-                    read_timeout=READ_TIMEOUT_SECONDS,
+                    connect_timeout=CONNECT_SECONDS,
+                    read_timeout=STALL_SECONDS,
                     max_pool_connections=CONNECTIONS,
                     retries={"mode": "standard", "total_max_attempts": 1},
                     # Many S3-compatible servers reject the SDK's default checksum trailers.
@@ -98,9 +99,14 @@ class S3Bucket:
                 client = boto3.Session().client(
                     "s3", endpoint_url=self._endpoint, region_name=self._region, config=config
                 )
-                client.meta.events.register("before-sign.s3.DeleteObjects", _add_content_md5)
+                client.meta.events.register("before-sign.s3.DeleteObjects", _checksum_with_md5)
+                client.meta.events.register("before-send.s3", self._notice_signature)
+                _make_patient(client)
                 self._current = client
             return self._current
+
+    def _notice_signature(self, **_: object) -> None:
+        self._has_signed = True
 
     def put(self, name: str, data: Data, only_if_absent: bool) -> None:
         client = self._client
@@ -129,7 +135,8 @@ class S3Bucket:
     def get(self, name: str) -> bytes:
         answer = self._client.get_object(Bucket=self._name, Key=name)
         with contextlib.closing(answer["Body"]) as body:
-            return body.read()
+            check_read_size(name, answer.get("ContentLength", 0))
+            return _read(body, name)
 
     def get_range(self, name: str, offset_bytes: int, length_bytes: int) -> bytes:
         last = offset_bytes + length_bytes - 1
@@ -142,7 +149,10 @@ class S3Bucket:
             served = answer.get("ContentRange", "bytes 0-")
             if not served.startswith(f"bytes {offset_bytes}-") or size_bytes > length_bytes:
                 raise StoreError(f"bucket {self._name}: the endpoint ignores ranges")
-            return body.read()
+            data = _read(body, name, length_bytes)
+            if len(data) > length_bytes:
+                raise StoreError(f"bucket {self._name}: the endpoint ignores ranges")
+            return data
 
     def size(self, name: str) -> int:
         try:
@@ -183,17 +193,30 @@ class S3Bucket:
             return self._explain_code(code, status, name)
         if isinstance(error, boto_errors.NoCredentialsError | boto_errors.PartialCredentialsError):
             self._current = None  # or the client would remember having none
-            return StoreError(
-                f"{where}: no AWS credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
-                "choose a profile, or attach a role"
-            )
-        if isinstance(error, boto_errors.CredentialRetrievalError):
+            return self._explain_no_credentials(error)
+        # The SDK has no error of its own for a renewal that brings expired credentials.
+        if isinstance(error, _NO_RENEWAL) or "credentials are still expired" in str(error):
             return StoreUnavailableError(f"{where}: cannot renew the credentials ({kind})")
         if isinstance(error, boto_errors.SSLError) and "CERTIFICATE_VERIFY" in str(error):
             return StoreError(f"{where}: the endpoint's TLS certificate is not trusted")
         if isinstance(error, _BROKEN_CONNECTION):
             return StoreUnavailableError(f"{where}: no full answer from the endpoint ({kind})")
         return StoreError(f"{where}: the AWS SDK failed; check its settings ({kind})")
+
+    def _explain_no_credentials(self, error: Exception) -> StoreError:
+        where = f"bucket {self._name}"
+        advice = (
+            "no AWS credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+            "choose a profile, or attach a role"
+        )
+        if self._has_signed:
+            return StoreUnavailableError(f"{where}: cannot renew the credentials")
+        if not _may_have_role() or isinstance(error, boto_errors.PartialCredentialsError):
+            return StoreError(f"{where}: {advice}")
+        # A machine without a role and one whose metadata service is down fail alike.
+        return StoreUnavailableError(
+            f"{where}: the metadata service is down, or there are {advice}"
+        )
 
     def _explain_code(self, code: str, status: int, name: str) -> StoreError:
         where = f"bucket {self._name}"
@@ -228,8 +251,35 @@ class S3Bucket:
         return StoreError(f"{where}: the request for {name!r} was refused {detail}")
 
 
-def _add_content_md5(request: AWSRequest, **_: object) -> None:
-    """boto3 now sends a CRC with a batch delete, but many compatible servers insist on MD5."""
+def _may_have_role() -> bool:
+    return os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() != "true"
+
+
+def _make_patient(client: Any) -> None:
+    # botocore has no setting for this. Should it move these, its own time-outs still apply.
+    with contextlib.suppress(AttributeError):
+        pools = client._endpoint.http_session._pool_classes_by_scheme
+        pools.update(patient_pools(pools))
+
+
+def _read(body: Any, name: str, wanted_bytes: int | None = None) -> bytes:
+    """Read to the end, or to just past the limit: an answer need not state its length."""
+    pieces, size_bytes = [], 0
+    while piece := body.read(2**20):
+        pieces.append(piece)
+        size_bytes += len(piece)
+        if wanted_bytes is None:
+            check_read_size(name, size_bytes)
+        elif size_bytes > wanted_bytes:
+            break
+    return b"".join(pieces)
+
+
+def _checksum_with_md5(request: AWSRequest, **_: object) -> None:
+    """A batch delete needs a checksum. Compatible servers take MD5, and may reject boto3's CRC."""
+    for header in list(request.headers):
+        if header.lower().startswith(("x-amz-checksum-", "x-amz-sdk-checksum-")):
+            del request.headers[header]
     if isinstance(request.body, bytes) and "Content-MD5" not in request.headers:
         digest = hashlib.md5(request.body, usedforsecurity=False).digest()
         request.headers["Content-MD5"] = base64.b64encode(digest).decode()

@@ -9,8 +9,8 @@ that does not work is a cache that misses.
 """
 
 import contextlib
+import errno
 import hashlib
-import itertools
 import logging
 import os
 import re
@@ -32,6 +32,7 @@ _MAX_OBJECT_BYTES = 256 * 2**20
 # The size is in the name, so that a truncated file gives itself away after a restart.
 _ENTRY = re.compile(r"([0-9a-f]{32})-(0|[1-9][0-9]*)")
 _DRAFT_PREFIX = "draft-"
+_MAX_SHARERS = 256
 
 
 @dataclass(eq=False)
@@ -153,13 +154,15 @@ class Shelf:
                     return True
             self._detach()
         try:
-            for number in itertools.count():
+            for number in range(_MAX_SHARERS):
                 self._folder = f"{self._base}/{number}"
                 files.make_folders(self._folder)
                 self._owner_fd = files.open_private(f"{self._folder}/lock", os.O_RDWR | os.O_CREAT)
                 if files.try_lock(self._owner_fd):
                     break
                 self._detach()
+            else:
+                raise OSError(errno.ENOLCK, f"all {_MAX_SHARERS} of its folders are locked")
             self._load()
         except OSError as error:
             self._detach()
