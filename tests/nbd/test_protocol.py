@@ -12,7 +12,7 @@ from tests.nbd.client import DISC, FLAGS, FUA, READ, TRIM, WRITE, option, reques
 from twinveil.nbd.export import Export
 from twinveil.nbd.handshake import Handshake
 from twinveil.nbd.parser import ClientFlags, Option, Parser, Request
-from twinveil.nbd.wire import ProtocolError
+from twinveil.nbd.wire import Errno, ProtocolError, structured_read_reply
 
 EXPORT = Export(2**30, 4096, read_only=False)
 SIZE_AND_FLAGS = bytes.fromhex("0000000040000000 016d")
@@ -137,3 +137,39 @@ def test_damaged_sessions_raise_nothing_else_and_do_not_depend_on_cuts() -> None
             with contextlib.suppress(ProtocolError):
                 results.append(converse(cut(bytes(data), step)))
         assert not results or results == [results[0]] * 2
+
+
+def test_structured_replies_are_offered_for_a_partial_last_sector() -> None:
+    handshake = Handshake(lambda: Export(1025, 1025, read_only=False))
+    assert (handshake.answer(Option(8, b"x")), handshake.structured) == (reply(8, INVALID), False)
+    assert (handshake.answer(Option(8, b"")), handshake.structured) == (reply(8, 1), True)
+
+
+@pytest.mark.parametrize(
+    ("error", "length", "rest"),
+    [
+        (0, 5, "0001 0000000000000009 0000000d 0000000000000002"),
+        (0, 0, "0000 0000000000000009 00000000"),
+        (22, 5, "8001 0000000000000009 00000006 00000016 0000"),
+    ],
+)
+def test_structured_replies(error: int, length: int, rest: str) -> None:
+    expected = bytes.fromhex("668e33ef 0001" + rest)
+    assert structured_read_reply(9, Errno(error), 2, length) == expected
+
+
+@pytest.mark.parametrize(
+    ("offset", "data", "kept"),
+    [
+        (1024, b"a" + bytes(511), b"a"),
+        (1030, bytes(6), b""),
+        (1024, b"a" + bytes(512), None),
+        (1024, b"a\0b", None),
+    ],
+    ids=range(4),
+)
+def test_only_zeros_fit_in_the_padding(offset: int, data: bytes, kept: bytes | None) -> None:
+    export = Export(1025, 1025, read_only=False)
+    taken = export.without_padding(Request(0, 1, 0, offset, len(data), data))
+    assert export.refusal(taken) == (28 if kept is None else 0)
+    assert kept is None or (taken.data, taken.length) == (kept, len(kept))

@@ -10,7 +10,7 @@ import pytest
 
 from tests.nbd.mounting import as_file, drivers, e2fs, mounted
 from tests.nbd.serving import served, tool
-from tests.nbd.volumes import PASSPHRASE
+from tests.nbd.volumes import PASSPHRASE, create
 
 
 @pytest.fixture
@@ -104,3 +104,34 @@ def test_ext4_survives_a_killed_server(volume: Path, path: Path, tmp_path: Path)
             tool(e2fs("debugfs"), "-R", "rdump tree .", image, cwd=tmp_path)
         server.stop()
     tool("diff", "-r", "--no-dereference", tree, tmp_path / "tree")
+
+
+@pytest.mark.parametrize(
+    ("blocks", "block_size", "clouds"), [(1, 1025, 1), (1, 2**20 - 1, 2), (200, 1500, 2)]
+)
+def test_a_volume_that_ends_within_a_sector(
+    nbd_agents, path: Path, tmp_path: Path, blocks: int, block_size: int, clouds: int
+) -> None:
+    size, back = blocks * block_size, tmp_path / "back"
+    volume = create(tmp_path / "volume", nbd_agents[:clouds], size, block_size)
+    first, second = tmp_path / "first", tmp_path / "second"
+    first.write_bytes(random.Random(1).randbytes(size))
+    second.write_bytes(random.Random(2).randbytes(size))
+    convert = ("timeout", "-s", "KILL", 60, "qemu-img", "convert", "-f", "raw", "-O", "raw")
+    with served(volume, PASSPHRASE, "--socket", path) as server:
+        uri = server.uri
+        assert int(tool("nbdinfo", "--size", uri)) == size
+        tool("nbdcopy", first, uri)
+        tool(*convert, uri, back)
+        assert back.read_bytes() == first.read_bytes() + bytes(-size % 512)
+        tool(*convert, "-n", second, uri)
+        with pytest.raises(RuntimeError, match="No space left"):
+            tool("qemu-io", "-f", "raw", "-c", f"write -P 7 {size - 1} 2", uri)
+        tool("qemu-io", "-f", "raw", "-c", f"write -z {size - 1} 2", uri)
+        expected = second.read_bytes()[:-1] + b"\0"
+        tool("nbdcopy", uri, tmp_path / "copy")
+        assert (tmp_path / "copy").read_bytes() == expected
+        if drivers():
+            with as_file(uri, tmp_path / "device") as disk:
+                assert disk.read_bytes() == expected
+        server.stop()

@@ -7,6 +7,7 @@ as its turn to be answered comes.
 import asyncio
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 from twinveil.nbd.allowance import Allowance
@@ -14,7 +15,14 @@ from twinveil.nbd.device import Device, Outcome
 from twinveil.nbd.export import Export
 from twinveil.nbd.handshake import Handshake
 from twinveil.nbd.parser import Parser, Request
-from twinveil.nbd.wire import GREETING, MAX_PAYLOAD_BYTES, Command, simple_reply
+from twinveil.nbd.wire import (
+    GREETING,
+    MAX_PAYLOAD_BYTES,
+    Command,
+    Errno,
+    simple_reply,
+    structured_read_reply,
+)
 from twinveil_protocol import awake
 from twinveil_protocol.concurrency import Signal, together
 
@@ -34,9 +42,10 @@ class Connection:
         self._reader = reader
         self._writer = writer
         self._parser = Parser()
+        self._handshake = Handshake(device.describe)
         # Its own, so that a client that takes no replies holds up nobody else.
         self._room = Allowance(_ROOM_BYTES)
-        self._started: asyncio.Queue[tuple[int, int, Outcome] | None] = asyncio.Queue()
+        self._started: asyncio.Queue[tuple[Request, Outcome] | None] = asyncio.Queue()
         self._unanswered = 0
         self._answered = Signal()
 
@@ -72,7 +81,7 @@ class Connection:
         await self._writer.drain()
 
     async def _negotiate(self) -> Export | None:
-        handshake = Handshake(self._device.describe)
+        handshake = self._handshake
         await self._send(GREETING)
         while not handshake.over:
             await self._send(handshake.answer(await self._receive(self._parser.next_in_handshake)))
@@ -86,23 +95,29 @@ class Connection:
                 if request.command == Command.DISC:
                     break
                 self._unanswered += 1
-                await self._room.take(weight := _weight(request))
+                request = export.without_padding(request)
+                await self._room.take(_weight(request))
                 error = export.refusal(request)
                 outcome = Outcome(error) if error else await self._device.start(request)
-                self._started.put_nowait((request.cookie, weight, outcome))
+                self._started.put_nowait((replace(request, data=b""), outcome))
         self._started.put_nowait(None)
 
     async def _answer_requests(self) -> None:
         while started := await self._started.get():
-            cookie, weight, outcome = started
+            request, outcome = started
             await outcome.wait()
-            await self._send(simple_reply(cookie, outcome.error))
+            await self._send(self._reply(request, outcome.error))
             for piece in () if outcome.error else outcome.pieces:
                 await self._send(piece)
             outcome.pieces.clear()
-            self._room.give_back(weight)
+            self._room.give_back(_weight(request))
             self._unanswered -= 1
             self._answered.notify()
+
+    def _reply(self, request: Request, error: Errno) -> bytes:
+        if self._handshake.structured and request.command == Command.READ:
+            return structured_read_reply(request.cookie, error, request.offset, request.length)
+        return simple_reply(request.cookie, error)
 
 
 def _weight(request: Request) -> int:

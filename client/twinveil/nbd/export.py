@@ -1,11 +1,12 @@
 """What one connection is promised, and the requests that this rules out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from twinveil.nbd.parser import Request
 from twinveil.nbd.wire import MAX_PAYLOAD_BYTES, Command, CommandFlag, Errno, TransmissionFlag
 
 _CHANGING = (Command.WRITE, Command.TRIM, Command.WRITE_ZEROES)
+_SECTOR_BYTES = 512
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,23 @@ class Export:
     def block_size_hints(self) -> tuple[int, int, int]:
         """Minimum, preferred and maximum. The preferred size must be a power of two."""
         return 1, 1 << (self.block_bytes - 1).bit_length(), MAX_PAYLOAD_BYTES
+
+    @property
+    def padding_bytes(self) -> int:
+        """What a client that counts in whole sectors, as QEMU does, takes to follow the end."""
+        return -self.size_bytes % _SECTOR_BYTES
+
+    def without_padding(self, request: Request) -> Request:
+        """Drop the zeros that a change puts in the padding. Other data there is left to refuse."""
+        over = request.offset + request.length - self.size_bytes
+        if request.command not in _CHANGING or not 0 < over <= self.padding_bytes:
+            return request
+        length = max(0, request.length - over)
+        dropped = request.command == Command.WRITE and not request.data  # as too long to keep
+        if dropped or any(request.data[length:]):
+            return request
+        offset = min(request.offset, self.size_bytes)
+        return replace(request, offset=offset, length=length, data=request.data[:length])
 
     def refusal(self, request: Request) -> Errno:
         """The error that the specification gives this request, or OK."""

@@ -23,6 +23,7 @@ class Handshake:
         """`describe` is asked at each option, because the volume may grow."""
         self.over = False
         self.export: Export | None = None  # once it is over, unless the client gave up
+        self.structured = False  # whether reads get structured replies
         self._describe = describe
         self._padding = bytes(124)
 
@@ -50,6 +51,12 @@ class Handshake:
                 return option_reply(option, ReplyType.ERR_INVALID)
             case OptionType.INFO | OptionType.GO:
                 return self._inform(option, data)
+            # Only where it is needed: without it, QEMU hangs on reading a partial last sector.
+            case OptionType.STRUCTURED_REPLY if self._describe().padding_bytes:
+                if data != b"":
+                    return option_reply(option, ReplyType.ERR_INVALID)
+                self.structured = True
+                return option_reply(option, ReplyType.ACK)
             case _:
                 return option_reply(option, ReplyType.ERR_UNSUP)
 

@@ -7,6 +7,8 @@ OPTION_MAGIC = int.from_bytes(b"IHAVEOPT")
 REQUEST_MAGIC = 0x25609513
 _OPTION_REPLY_MAGIC = 0x3E889045565A9
 _SIMPLE_REPLY_MAGIC = 0x67446698
+_STRUCTURED_REPLY_MAGIC = 0x668E33EF
+_LAST_CHUNK = 1 << 0
 
 # What the specification tells clients to stay within when they have not asked for the limit.
 MAX_PAYLOAD_BYTES = 2**25
@@ -27,6 +29,7 @@ class OptionType(IntEnum):
     LIST = 3
     INFO = 6
     GO = 7
+    STRUCTURED_REPLY = 8
 
 
 class ReplyType(IntEnum):
@@ -37,6 +40,12 @@ class ReplyType(IntEnum):
     ERR_INVALID = 2**31 + 3
     ERR_UNKNOWN = 2**31 + 6
     ERR_TOO_BIG = 2**31 + 9
+
+
+class ChunkType(IntEnum):
+    NONE = 0
+    OFFSET_DATA = 1
+    ERROR = 2**15 + 1
 
 
 class InfoType(IntEnum):
@@ -90,3 +99,15 @@ def option_reply(option: int, reply: ReplyType, data: bytes = b"") -> bytes:
 def simple_reply(cookie: int, error: Errno) -> bytes:
     """The data of a successful read follows it."""
     return struct.pack(">IIQ", _SIMPLE_REPLY_MAGIC, error, cookie)
+
+
+def structured_read_reply(cookie: int, error: Errno, offset: int, length: int) -> bytes:
+    """The whole reply as one chunk. The data of a successful read follows it."""
+    if error:
+        kind, fields, length = ChunkType.ERROR, struct.pack(">IH", error, 0), 0
+    elif length:
+        kind, fields = ChunkType.OFFSET_DATA, struct.pack(">Q", offset)
+    else:
+        kind, fields = ChunkType.NONE, b""
+    head = _STRUCTURED_REPLY_MAGIC, _LAST_CHUNK, kind, cookie, len(fields) + length
+    return struct.pack(">IHHQI", *head) + fields
