@@ -12,7 +12,7 @@ from twinveil import arguments
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.schedule import Level, Partition, Schedule
 from twinveil_protocol import limits
-from twinveil_protocol.human import format_size
+from twinveil_protocol.human import cited, format_size
 
 MAX_SIZE_BYTES = 2**50
 _DAYS_PER_MONTH = 365.25 / 12
@@ -133,7 +133,7 @@ def estimate_volume(
 
 def _check_amount(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1e18:
-        raise ValueError(f"{name} must be a number from 0 to 1e18, not {value!r}")
+        raise ValueError(f"{name} must be a number from 0 to 1e18, not {cited(value)}")
 
 
 def _unsupported(parameters: Parameters) -> str | None:

@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 from twinveil_protocol.human import error_line
 
 _TYPE = re.compile(r" <([^<>]*)>(?:\.\.\.)?$")
+_RANGE = re.compile(r"\b(\d{1,20})<=x<=(\d+)")
 _METAVARS = {"str": "TEXT", "int": "NUMBER", "float": "NUMBER", "path": "PATH"}
 
 
@@ -40,6 +41,7 @@ def _with_short_errors(step: partial[Any]) -> Any:
             message = usage.format_message()
             message = re.sub(r"a valid (int|integer|int range)\b", "a whole number", message)
             message = re.sub(r"a valid float( range)?\b", "a number", message)
+            message = _RANGE.sub(r"\1 to \2", message)
             usage.format_message = lambda: error_line(" ".join(message.split("\n\t")))
         raise
 
@@ -49,8 +51,19 @@ def _tidy(command: Any) -> None:
         parameter.get_help_record = partial(_help_record, parameter, parameter.get_help_record)
         if parameter.param_type_name == "argument":
             parameter.get_usage_pieces = partial(_usage_pieces, parameter)
+    match [x for x in command.params if x.param_type_name == "argument"]:
+        case [many, last] if many.nargs == -1:
+            many.handle_parse_result = partial(_parse_many, many, last, many.handle_parse_result)
     for inner in getattr(command, "commands", {}).values():
         _tidy(inner)
+
+
+def _parse_many(many: Any, last: Any, original: Any, context: Any, given: Any, rest: Any) -> Any:
+    """With `SRC... DEST`, a lone path is taken for DEST, although it is DEST that is missing."""
+    sources = given.get(many.name)
+    if isinstance(given.get(last.name), str) and not (isinstance(sources, tuple) and sources):
+        last.handle_parse_result(context, {}, rest)  # raises the error for a missing argument
+    return original(context, given, rest)
 
 
 def _usage_pieces(argument: Any, _context: Any) -> list[str]:
@@ -65,7 +78,7 @@ def _help_record(parameter: Any, original: Any, context: Any) -> tuple[str, str]
     name, text = record
     if parameter.param_type_name == "argument":
         return _usage_pieces(parameter, context)[0], text
-    return _TYPE.sub(lambda kind: " " + _metavar(kind[1]), name), text
+    return _TYPE.sub(lambda kind: " " + _metavar(kind[1]), name), _RANGE.sub(r"\1 to \2", text)
 
 
 def _metavar(kind: str) -> str:

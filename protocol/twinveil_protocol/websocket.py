@@ -147,6 +147,7 @@ def _explain_through(proxy: Proxy, error: Exception) -> str:
         if proxy.headers:
             return f"{proxy.title} refused the user name and password (HTTP status 407)"
         return f"{proxy.title} wants a user name and password in its URL (HTTP status 407)"
-    if isinstance(error, aiohttp.ServerDisconnectedError | aiohttp.ClientOSError):
+    hung_up = isinstance(error, aiohttp.ServerDisconnectedError | aiohttp.ClientOSError)
+    if hung_up and not isinstance(error, ssl.SSLError):
         return f"either {proxy.title} hung up, or the agent does not know this identity"
     return f"through {proxy.title}, {_explain(error)}"
