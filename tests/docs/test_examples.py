@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import shlex
 import shutil
 import signal
 import socket
@@ -13,7 +14,7 @@ import pytest
 
 from tests.docs.examples import CHECKOUT, DATA, NOT_RUN, PROGRAMS, blocks, scripts
 from tests.nbd.mounting import drivers
-from tests.support.processes import clean_environment
+from tests.support.processes import clean_environment, running_agents
 from twinveil import Volume
 
 PASSPHRASE = "example"
@@ -70,9 +71,19 @@ def python_command(text, home):
     return [sys.executable, "example.py"]
 
 
-@pytest.mark.parametrize("script", scripts(), ids=lambda x: f"{x[0].page}: {x[0].heading}")
-def test_example(script, tmp_path):
+@pytest.fixture
+def text(script, tmp_path_factory):
     text = "".join(block.text for block in script if "nbdfuse" not in block.text or drivers())
+    if script[0].page != "files.md" or "--local" not in text:
+        yield text
+        return
+    # It has many commands, and agents that stay up save starting two for each.
+    with running_agents(tmp_path_factory.mktemp("agents")) as agents:
+        yield text.replace("--local", shlex.join(f"--agent={x.invite()}" for x in agents))
+
+
+@pytest.mark.parametrize("script", scripts(), ids=lambda x: f"{x[0].page}: {x[0].heading}")
+def test_example(script, text, tmp_path):
     assert not OUTSIDE.search(text), "list it in NOT_RUN"
     command = (shell_command if script[0].language == "sh" else python_command)(text, tmp_path)
     programs = [os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin", "/sbin"]

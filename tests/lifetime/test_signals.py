@@ -5,12 +5,13 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 import termios
 
 import pytest
 
 from tests.cli.helpers import COMMAND
-from tests.support.processes import wait_until
+from tests.support.processes import clean_environment, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -114,3 +115,20 @@ def test_a_terminated_init_leaves_nothing(of_files, tmp_path):
         init.terminate()
         assert (init.communicate()[1], init.returncode) == (b"", 143)
     assert not folder.exists()
+
+
+def test_an_agent_stops_in_order_when_its_terminal_closes(tmp_path):
+    settings = {"CONFIG": os.devnull, "STORE": tmp_path.as_uri(), "LISTEN": "127.0.0.1:0"}
+    with subprocess.Popen(
+        [sys.executable, "-m", "twinveil_agent", "run"],
+        env=clean_environment() | {f"TWINVEIL_AGENT_{k}": v for k, v in settings.items()},
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
+    ) as agent:
+        try:
+            assert any(b"listening" in line for line in agent.stderr)
+            agent.stderr.close()  # its log has nowhere to go either
+            agent.send_signal(signal.SIGHUP)
+            assert agent.wait(90) == 0
+        finally:
+            agent.kill()
