@@ -42,9 +42,10 @@ check-infra: setup
 
 setup: $(DEV) $(AZURITE)
 
-# The block-device tests use real NBD clients and a real file system.
+# The block-device tests use real NBD clients, and the tests of odd disks real file systems.
 system-packages:
-	@infra/apt-packages install libnbd-bin qemu-utils fio fuse3 fuse2fs e2fsprogs
+	@infra/apt-packages install libnbd-bin qemu-utils fio fuse3 fuse2fs e2fsprogs \
+		exfat-fuse exfatprogs
 
 # The target is pip, which comes last, so that a half-made environment is made again.
 $(BIN)/pip:
