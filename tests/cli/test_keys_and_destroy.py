@@ -1,5 +1,4 @@
 import asyncio
-import json
 import shlex
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import pytest
 from tests.cli.helpers import PASSPHRASE, Cli
 from twinveil import LocalStateError, Volume, WrongPassphraseError
 from twinveil.cli.losses import as_ranges
-from twinveil.keyfile import read_key
+from twinveil.keyfile import read_key, read_sealed
 
 
 def test_a_one_cloud_volume_from_init_through_passwd_to_destroy(tmp_path: Path) -> None:
@@ -17,7 +16,7 @@ def test_a_one_cloud_volume_from_init_through_passwd_to_destroy(tmp_path: Path) 
     assert all(x in said for x in ("collude", "six times", "all the data is lost"))
     cli("key", "export", key)
     assert key.stat().st_mode & 0o077 == 0 and key.stat().st_size < 16_384
-    wrapped = json.loads(key.read_text())
+    wrapped = read_sealed(key)[1].model_dump()
     assert (wrapped["memory_kib"], wrapped["passes"]) == (65_536, 3)
 
     cli("key", "--json", "passwd", "--new-passphrase-file", "-", input=b"new\r\n")
