@@ -4,6 +4,7 @@ import asyncio
 import json
 import stat
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -14,7 +15,7 @@ from twinveil import TwinveilError, Volume, VolumeLockedError
 from twinveil.cli.control import wire
 from twinveil.cli.control.caller import ask_holder
 from twinveil.cli.control.holder import serving
-from twinveil.cli.requests import CheckLevels
+from twinveil.cli.requests import Checked, CheckLevels
 from twinveil.engine.check import Check
 
 
@@ -54,6 +55,9 @@ class SlowVolume:
             raise
         return Check(7, ())
 
+    def status(self):
+        return SimpleNamespace(contents="blocks")
+
     async def called(self):
         call = asyncio.create_task(ask_holder(self.path, PASSPHRASE, CheckLevels(), 60))
         await self.asked.wait()
@@ -65,7 +69,7 @@ def test_a_holder_that_succeeds_finishes_the_request_first(tmp_path):
         async with serving(volume := SlowVolume(tmp_path), PASSPHRASE):
             call = await volume.called()
             asyncio.get_running_loop().call_later(0.05, volume.released.set)
-        assert await call == Check(7, ())
+        assert await call == Checked(7, (), ())
 
     asyncio.run(scenario())
 
