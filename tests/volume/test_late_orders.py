@@ -26,7 +26,7 @@ CONTENT = [content(i) for i in range(BLOCKS)]
 
 
 def hold_back(world, host, kind, until):
-    """The link goes quiet at the first such order, which arrives when the agent says `until`."""
+    """Its links go quiet at the first such order, which arrives when the agent says `until`."""
     held = []
 
     def rewrite(source, target, frame):
@@ -34,7 +34,8 @@ def hold_back(world, host, kind, until):
         if target == host.address and isinstance(message, kind) and not held:
             (end,) = [x for x in world.network.ends if (x.name, x.other.name) == (CLIENT, target)]
             held.append((end.other, frame))
-            end.lost = True
+            for other in world.network.ends:  # a peer's hanging up would end the session too
+                other.lost |= other.other.name == target
             return []
         if source == host.address and isinstance(message, until) and held:
             far, late = held[0]
