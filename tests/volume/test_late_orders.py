@@ -41,7 +41,7 @@ def hold_back(world, host, kind, until):
             far, late = held[0]
             far._inbox.append(late)
             far._changed.notify()
-        elif isinstance(message, m.Opened):  # the other cloud lies
+        elif source != host.address and isinstance(message, m.Opened):  # the other cloud lies
             return [encode(message.model_copy(update={"untouched": False}))]
         return [frame]
 
