@@ -5,6 +5,7 @@ import compileall
 import multiprocessing
 import os
 import shutil
+import signal
 import sys
 import tempfile
 from collections import Counter
@@ -32,6 +33,7 @@ def main():
         parser.error("--jobs must be at least 1")
     chosen = [x for x in table if not options.names or {x.name, str(x.rule)} & set(options.names)]
 
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the copies are removed
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(_LIBRARIES)
     with tempfile.TemporaryDirectory(prefix="twinveil-mutants-") as scratch:

@@ -121,19 +121,22 @@ async def test_a_write_that_landed_unknown_to_the_agent_is_not_overwritten(world
 
 def test_a_shuffler_loads_each_source_whole_and_in_order(monkeypatch):
     """Its store would otherwise see which slots are kept, or where each goes."""
-    world, loads, read_ranges = World(7), {}, MemoryStore.read_ranges
+    world, loads, single_slots, read_ranges = World(7), {}, [], MemoryStore.read_ranges
 
     async def noting(store, ranges, **options):
         for key, start, length in ranges:
-            if length != SLOT_BYTES - 32:  # not for a read
+            if length == SLOT_BYTES - 32:
+                single_slots.append(key)
+            else:
                 assert start == loads.setdefault(key, [0, len(store.bucket.objects[key])])[0]
                 loads[key][0] += length
         return await read_ranges(store, ranges, **options)
 
     monkeypatch.setattr(MemoryStore, "read_ranges", noting)
     monkeypatch.setattr("twinveil_agent.shelf.TILE_BYTES", 2 * SLOT_BYTES)
-    shuffles = orders_of(world, m.Shuffle)
+    shuffles, reads = orders_of(world, m.Shuffle), orders_of(world, m.Reads)
     world.run(filled(world))
+    assert len(single_slots) == sum(len(read[2]) for x in reads for read in x.reads)
     assert len(loads) == sum(len(x.sources) for x in shuffles) > 10
     assert all(loaded == size > HEADER_BYTES for loaded, size in loads.values())
 

@@ -153,8 +153,10 @@ def test_every_partition_of_a_large_volume_is_drawn():
 def test_the_client_draws_the_key_of_a_permutation_that_no_cloud_is_told():
     draws, bench = Draws(random.Random(0).randbytes), Bench(4)
     bench.parameters = Parameters(4, 1024, 1, 1, 0, bench.parameters.tuning)
-    source = Randomness(draws)
-    draws.check({("permutation key", 32): [bench.merge(source).permutation_key for _ in range(3)]})
+    planner, (partition,) = bench.planner(Randomness(draws)), bench.partitions
+    partition.debt = 3
+    keys = [planner.plan_merge(partition).permutation_key for _ in range(3)]
+    draws.check({("permutation key", 32): keys})
 
 
 def test_the_slots_that_are_peeled_are_the_oldest_and_go_out_in_order():
@@ -175,3 +177,11 @@ def test_no_name_and_birth_come_twice_in_a_level():
     for seed in range(12):
         picture = bench.pictures.pictures[bench.merge(seeded(seed)).build]
         assert len(set(zip(picture.names, picture.births, strict=True))) == len(picture.names)
+
+
+def test_what_does_not_fit_a_partition_stays_in_the_stash():
+    """An overflow would stop the volume at a moment that depends on the pattern."""
+    bench = Bench(4, waiting=30)
+    for seed in range(6):
+        bench.merge(seeded(seed))
+    assert len(bench.stash.places) == 30 - bench.parameters.capacity

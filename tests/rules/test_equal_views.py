@@ -1,6 +1,7 @@
 """Rules 1, 2 and 6, at the extremes: an empty stash and a full one, and every kind of access."""
 
 import asyncio
+import hmac
 from functools import cache
 
 import pytest
@@ -8,9 +9,13 @@ import pytest
 from tests.obliviousness.sameness import WORK, same_work
 from tests.rules.twins import check_same, twins
 from tests.simulation.steps import checkpoint, orders_of, simulated
-from tests.simulation.world import SMALL
+from tests.simulation.world import BLOCK, SMALL
 from twinveil import Access
+from twinveil.oram.codeword import Codewords
+from twinveil.oram.keys import Keys
+from twinveil.oram.parameters import Parameters
 from twinveil.state.database import Table
+from twinveil.state.snapshot import padded
 from twinveil_protocol import messages as m
 
 
@@ -59,3 +64,18 @@ async def test_no_merge_runs_before_it_is_due_even_when_idle_or_closing(world):
     await world.settle()
     await engine.close()
     assert not merges
+
+
+def test_a_count_past_its_public_bound_shows_only_its_magnitude():
+    assert {padded(count, 10) for count in range(81)} == {10, 20, 40, 80}
+
+
+def test_a_dummy_is_compared_in_constant_time(monkeypatch):
+    """Or a cloud could tell from the time of a rejection how far its forgery was right."""
+    compared, compare = [], hmac.compare_digest
+    parameters = Parameters.choose(32, BLOCK, 1, SMALL)
+    codewords = Codewords(Keys(bytes(16), bytes(32)), parameters)
+    monkeypatch.setattr(hmac, "compare_digest", lambda *x: compared.append(x) or compare(*x))
+    for name in (5, -1):
+        assert codewords.open(0, name, b"x" * parameters.answer_bytes) is None
+    assert [len(answer) for answer, _ in compared] == [parameters.answer_bytes] * 2

@@ -6,7 +6,7 @@ import pytest
 
 from tests.malicious.caller import Caller, converse, numbered
 from tests.malicious.specimens import SLOT_BYTES, specimens
-from tests.simulation.steps import checkpoint, filled, simulated
+from tests.simulation.steps import checkpoint, filled, from_checkpoint, orders_of, simulated
 from tests.simulation.world import CLIENT, Host, World
 from twinveil import Access
 from twinveil_protocol import messages as m
@@ -103,3 +103,19 @@ async def test_no_slot_is_named_until_every_agent_has_swapped_and_knows_of_the_u
     world.network.slow[CLIENT, world.hosts[1].address] = 1
     await world.new_engine().access([Access(0)])
     assert early and not any(early)
+
+
+@simulated
+async def test_a_state_claims_just_what_it_has_and_keeps_nothing_that_once_let_it_in(world):
+    await checkpoint(await filled(world))
+    world.database = await from_checkpoint(world)
+    orders = orders_of(world, m.Open, m.Begin)
+    for _ in range(2):
+        state = (await world.open()).state
+    await world.open()
+    restored, *_, latest = (order for order in orders if isinstance(order, m.Open))
+    assert restored.takeover and not restored.tokens
+    assert not latest.takeover and not latest.joining
+    assert latest.tokens in [(x.token,) for x in orders[-6:-4]]
+    assert latest.numbers == tuple(partition.number for partition in state.partitions)
+    assert latest.builds == tuple(partition.build for partition in state.partitions)

@@ -3,6 +3,7 @@
 import asyncio
 from functools import cache
 
+import numpy as np
 import pytest
 
 from tests.obliviousness.sameness import same_work
@@ -11,6 +12,7 @@ from tests.simulation.disks import flipped
 from tests.simulation.loop import Party
 from tests.simulation.steps import BLOCKS, content, filled, orders_of, read_out, simulated
 from tests.simulation.world import BLOCK, CLIENT
+from twinveil import Access
 from twinveil.oram.plans import MergePlan
 from twinveil_protocol import messages as m
 from twinveil_protocol.codec import decode
@@ -65,9 +67,22 @@ def test_a_read_out_fetches_writes_and_works_the_same_whatever_it_finds(script):
     same_work(runs, ["pads", "checksums", "block unseals", "journal reads", "journal unseals"])
 
 
+def _fullness_goes_both_ways(state):
+    """Then the order of builds is no order by the number of live blocks."""
+    steps = set()
+    for partition in state.partitions:
+        pictures = state.gallery(partition.index).pictures
+        steps |= set(np.sign(np.diff([pictures[x.build].live.sum() for x in partition.levels])))
+    return steps >= {-1, 1}
+
+
 @simulated
 async def test_a_read_out_fetches_whole_levels_in_order_and_changes_nothing(world):
-    await (engine := await filled(world)).close()
+    engine = await filled(world)
+    while not _fullness_goes_both_ways(engine.state):
+        await engine.access([Access(world.random.randrange(BLOCKS))])
+        await world.settle()
+    await engine.close()
     await asyncio.sleep(1)
     before, orders = [dict(x.bucket.objects) for x in world.hosts], orders_of(world, m.Message)
     blocks, _, _ = await read_out(world, engine.state)

@@ -14,9 +14,10 @@ from tests.simulation.steps import (
     read_out,
     simulated,
 )
-from tests.simulation.world import BLOCK, CLIENT, World
+from tests.simulation.world import BLOCK, CLIENT, Host, World
 from twinveil import Access, IntegrityError
 from twinveil.engine.check import check_levels
+from twinveil.engine.moving import move_partitions
 from twinveil.state.snapshot import Snapshot, open_piece
 from twinveil_agent.shelf import HEADER_BYTES
 from twinveil_protocol import messages as m
@@ -91,10 +92,26 @@ def test_a_check_and_a_read_out_never_trust_a_cache(monkeypatch):
     world.run(scenario())
 
 
-def _forge(world, kind, **fields):
+def test_a_level_is_moved_from_the_store_and_not_from_a_cache(monkeypatch):
+    world = World(7)
+    source, _, _ = (Host(world, cloud) for cloud in (0, 0, 1))
+
+    async def scenario():
+        engine = await filled(world)
+        cache = RottenCache(monkeypatch, _levels_of(source), lambda _: True)
+        assert cache.keys
+        await move_partitions(engine, 0, {0: 1})
+        assert not source.levels() and not cache.served
+
+    world.run(scenario())
+
+
+def _forge(world, orders, kind, **fields):
+    """The forgeries come to an end, so that a client that retries for ever fails and ends too."""
+
     def rewrite(source, target, frame):
         message = decode(frame)
-        if target == CLIENT and isinstance(message, kind):
+        if target == CLIENT and isinstance(message, kind) and len(orders) < 5 * TRIES:
             changes = fields or {"data": garbled(message.data[:64]) + message.data[64:]}
             return [encode(message.model_copy(update=changes))]
         return [frame]
@@ -106,7 +123,7 @@ def _forge(world, kind, **fields):
 async def test_a_volume_stops_after_three_retries_and_then_sends_and_deletes_nothing(world):
     engine = await filled(world)
     levels, reads = _levels_of(*world.hosts), orders_of(world, m.Reads)
-    _forge(world, m.Chunk)
+    _forge(world, reads, m.Chunk)
     with pytest.raises(IntegrityError):
         await engine.access([Access(0)])
     assert sum(order.to is None for order in reads) == TRIES
@@ -123,7 +140,7 @@ async def test_a_volume_stops_after_three_retries_and_then_sends_and_deletes_not
 async def test_each_retry_of_a_merge_is_a_new_numbered_attempt(world):
     await world.create(BLOCKS)
     engine, merges = await world.open(), orders_of(world, m.Expect)
-    _forge(world, m.Digest, digest=bytes(32))
+    _forge(world, merges, m.Digest, digest=bytes(32))
     with pytest.raises(IntegrityError):
         while not merges:
             await engine.access([Access(0)])
@@ -135,7 +152,7 @@ async def test_each_retry_of_a_merge_is_a_new_numbered_attempt(world):
 async def test_a_forged_checkpoint_is_asked_for_a_bounded_number_of_times(world):
     await checkpoint(await filled(world))
     asked = orders_of(world, m.GetPiece)
-    _forge(world, m.Chunk)
+    _forge(world, asked, m.Chunk)
     with pytest.raises(IntegrityError):
         await from_checkpoint(world)
     assert len(asked) == TRIES * len(world.hosts)

@@ -13,6 +13,7 @@ import pytest
 
 from tests.mutants.mutant import package_folders, read_sources
 from tests.rules.draws import Draws
+from tests.simulation.disks import Bucket, MemoryStore
 from tests.simulation.steps import BLOCKS, checkpoint, fill, filled, orders_of, simulated
 from tests.simulation.watch import Watch
 from tests.simulation.world import World
@@ -126,6 +127,14 @@ async def test_two_copies_of_one_state_number_their_checkpoints_apart(world):
     halves = {pin.checkpoint % 2**32 for pin in pins}
     assert len(halves) == 6
     assert min(halves) > 2**16
+
+
+@simulated
+async def test_an_agent_draws_its_identity_and_its_stores_id(world):
+    draws = Draws(world.random.randbytes)
+    registry = await Registry.open(MemoryStore(Bucket(), world.random), "agent", draws)
+    key, store = registry.identity.private_key, registry.store_id
+    draws.check({("private key", 32): [key], ("store id", 16): [store]})
 
 
 def test_each_wrapping_draws_its_own_salt(monkeypatch):
