@@ -17,7 +17,7 @@ from bench.experiments import EXPERIMENTS, experiment
 from bench.report import PAGE, write_report
 from bench.results import record
 from tests.support.emulators import OFFLINE_ENV
-from twinveil_protocol.event_loop import run_in_loop
+from twinveil_protocol.support.event_loop import run_in_loop
 
 _DOCS = CHECKOUT / "docs"
 

@@ -20,9 +20,9 @@ from twinveil.oram.parameters import Parameters
 from twinveil.state.database import Table
 from twinveil.state.packing import pack_head
 from twinveil.state.state import State
-from twinveil_protocol.channel import Channel, Dialer
-from twinveil_protocol.human import format_size
-from twinveil_protocol.websocket import TlsDialer
+from twinveil_protocol.support.human import format_size
+from twinveil_protocol.transport.websocket import TlsDialer
+from twinveil_protocol.wire.channel import Channel, Dialer
 
 MERGE_MEMORY_BYTES = 256 * 2**20
 _FULLY_WARMED_BLOCKS = 2**18

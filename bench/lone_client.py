@@ -9,7 +9,7 @@ from statistics import median
 from bench.children import resident_bytes
 from bench.workload import PASSPHRASE, sustain
 from twinveil import AsyncVolume
-from twinveil_protocol.event_loop import run_in_loop
+from twinveil_protocol.support.event_loop import run_in_loop
 
 
 async def _run(folder: str, accesses: int, rounds: int, agents: list[int]) -> dict[str, object]:

@@ -21,10 +21,10 @@ from bench.children import child
 from bench.network import Link, Network, network
 from bench.workload import BLOCK_BYTES, fill
 from twinveil import Access
-from twinveil_protocol.channel import Channel, LinkError
-from twinveil_protocol.identity import Identity
-from twinveil_protocol.tls import server_context
-from twinveil_protocol.websocket import ROUTE, TlsDialer, WebSocketChannel
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.transport.tls import server_context
+from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, WebSocketChannel
+from twinveil_protocol.wire.channel import Channel, LinkError
 
 _NONCE_BYTES = 12
 _SEALED_BYTES = _NONCE_BYTES + BLOCK_BYTES + 16

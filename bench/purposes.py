@@ -3,10 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Channel
-from twinveil_protocol.codec import decode
-from twinveil_protocol.limits import OFFSET_BYTES, SLOT_OVERHEAD_BYTES, TWEAK_BYTES
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Channel
+from twinveil_protocol.wire.codec import decode
+from twinveil_protocol.wire.limits import OFFSET_BYTES, SLOT_OVERHEAD_BYTES, TWEAK_BYTES
 
 ORDERS = "orders and replies"
 

@@ -12,7 +12,7 @@ from bench.context import Bench
 from bench.results import Result, Table, Target, Verdict
 from bench.workload import BLOCK_BYTES
 from twinveil_checksum import KEY_BYTES, Checksum
-from twinveil_protocol.limits import SLOT_OVERHEAD_BYTES
+from twinveil_protocol.wire.limits import SLOT_OVERHEAD_BYTES
 
 TARGETS = {"kernel": Target("checksum kernel", "≥ 3 x a plain AND/XOR/popcount numpy version")}
 _WIDTH = BLOCK_BYTES + SLOT_OVERHEAD_BYTES

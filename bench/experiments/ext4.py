@@ -14,7 +14,7 @@ from bench.results import Result, Table
 from bench.workload import BLOCK_BYTES, PASSPHRASE
 from tests.nbd.mounting import as_file, drivers, e2fs, mounted
 from tests.nbd.serving import served, tool
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 _PAPER_THROUGHPUT = "about 4 MB/s"
 _PAPER_METADATA = "2.1 to 3.5 s to create and delete 10,000"

@@ -15,7 +15,7 @@ from twinveil.files.copying import local_source, plan_get, plan_put
 from twinveil.files.download import download
 from twinveil.files.outcome import Outcome
 from twinveil.files.upload import upload
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 TARGETS = {
     "big": Target("put and get of a 1 GiB file, against the raw block rate", "≥ 90%"),

@@ -6,7 +6,7 @@ from bench.deployment import Spec
 from bench.results import Result, Table, Target, Verdict
 from bench.workload import BLOCK_BYTES
 from twinveil import estimate_volume
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 TARGETS = {"plan": Target("`twinveil plan` against measured runs", "within 5%")}
 

@@ -10,7 +10,7 @@ from bench.context import Bench
 from bench.deployment import Spec
 from bench.results import Result, Table
 from bench.workload import BLOCK_BYTES
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 
 async def measure(bench: Bench, spec: Spec) -> dict[str, Any]:

@@ -8,10 +8,10 @@ from typing import Any
 
 from twinveil.engine.calls import Access
 from twinveil.oram.parameters import PRESETS, Parameters, Tuning
-from twinveil_protocol import limits
-from twinveil_protocol.arrays import Buffer
-from twinveil_protocol.human import cited, format_size
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.support.human import cited, format_size
+from twinveil_protocol.wire import limits
+from twinveil_protocol.wire.arrays import Buffer
+from twinveil_protocol.wire.invite import Invite
 
 _LOCAL_CLOUDS = {"local": 2, "local-single": 1}
 

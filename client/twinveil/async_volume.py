@@ -18,8 +18,8 @@ from twinveil.state.records import limit_bytes
 from twinveil.state.state import Contents
 from twinveil.state.wrapping import check_passphrase
 from twinveil.upkeep import Upkeep
-from twinveil_protocol.arrays import Buffer
-from twinveil_protocol.concurrency import finish
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.wire.arrays import Buffer
 
 
 class AsyncVolume(ClosedVolumeOperations, Upkeep):

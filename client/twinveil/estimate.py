@@ -11,8 +11,8 @@ from random import Random
 from twinveil import arguments
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.schedule import Level, Partition, Schedule
-from twinveil_protocol import limits
-from twinveil_protocol.human import cited, format_size
+from twinveil_protocol.support.human import cited, format_size
+from twinveil_protocol.wire import limits
 
 MAX_SIZE_BYTES = 2**50
 _DAYS_PER_MONTH = 365.25 / 12

@@ -16,9 +16,10 @@ from pathlib import Path
 
 from twinveil.errors import AgentUnreachableError, LocalStateError, VolumeLockedError
 from twinveil.state.connections import UNSUPPORTED
-from twinveil_protocol import descriptors, proxies
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support import descriptors
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.support.workers import in_thread
+from twinveil_protocol.transport import proxies
 
 CLOUDS_FOLDER = "local-clouds"
 _NAMES = ("a", "b")

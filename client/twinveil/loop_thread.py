@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 from twinveil import exiting
 from twinveil.errors import VolumeClosedError
-from twinveil_protocol.event_loop import new_loop
-from twinveil_protocol.workers import ServiceThread
+from twinveil_protocol.support.event_loop import new_loop
+from twinveil_protocol.support.workers import ServiceThread
 
 T = TypeVar("T")
 

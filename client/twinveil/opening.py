@@ -18,11 +18,11 @@ from twinveil.oram.randomness import Randomness
 from twinveil.state.folder import STATE_FILE, Folder, PathLike
 from twinveil.state.meta import Member, Meta
 from twinveil.state.state import State
-from twinveil_protocol.concurrency import finish, together
-from twinveil_protocol.identity import Identity
-from twinveil_protocol.invite import Invite
-from twinveil_protocol.tls import Meter
-from twinveil_protocol.websocket import TlsDialer, dial_as_stranger
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.support.concurrency import finish, together
+from twinveil_protocol.transport.tls import Meter
+from twinveil_protocol.transport.websocket import TlsDialer, dial_as_stranger
+from twinveil_protocol.wire.invite import Invite
 
 
 @dataclass

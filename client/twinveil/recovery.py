@@ -35,9 +35,9 @@ from twinveil.state.journal import Journal
 from twinveil.state.meta import Member, RecoveryKey, find_member, readdress
 from twinveil.state.snapshot import Importer
 from twinveil.state.state import State
-from twinveil_protocol.concurrency import together
-from twinveil_protocol.invite import Invite
-from twinveil_protocol.websocket import TlsDialer
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.transport.websocket import TlsDialer
+from twinveil_protocol.wire.invite import Invite
 
 log = logging.getLogger("twinveil")
 

@@ -9,8 +9,8 @@ from twinveil.engine.checkpoint import take_checkpoint
 from twinveil.engine.diagnosis import Diagnosis, diagnose
 from twinveil.engine.engine import Engine
 from twinveil.engine.roster import Rebalance, Roster
-from twinveil_protocol.invite import Invite
-from twinveil_protocol.websocket import dial_as_stranger
+from twinveil_protocol.transport.websocket import dial_as_stranger
+from twinveil_protocol.wire.invite import Invite
 
 
 class Upkeep:

@@ -13,12 +13,12 @@ from twinveil_agent.stores import StoreError
 from twinveil_agent.stores.probe import probe
 from twinveil_agent.visit import Visit
 from twinveil_agent.volumes import HostedVolume, stored_histories
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Channel, LinkError, ProtocolError
-from twinveil_protocol.codec import decode, encode
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.human import format_size
-from twinveil_protocol.identity import short_name
+from twinveil_protocol.crypto.identity import short_name
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.support.human import format_size
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Channel, LinkError, ProtocolError
+from twinveil_protocol.wire.codec import decode, encode
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import re
 from twinveil_agent.records import Record, load
 from twinveil_agent.shelf import LevelId
 from twinveil_agent.stores import ObjectMissingError, Store
-from twinveil_protocol.concurrency import finish
+from twinveil_protocol.support.concurrency import finish
 
 _MANIFEST = "manifest"
 _NAME = re.compile(r"(\d+)/(\w+)")

@@ -6,7 +6,7 @@ from twinveil_agent.errors import ConfigError, OperatorError
 from twinveil_agent.history import StoredHistory
 from twinveil_agent.records import load
 from twinveil_agent.registry import REVOCATION_SECONDS, Client, Registry, agent_names
-from twinveil_protocol.human import cited
+from twinveil_protocol.support.human import cited
 
 # By then a running agent has noticed a revocation, told the client, and ended its writes.
 EXPULSION_SECONDS = REVOCATION_SECONDS + 5

@@ -15,9 +15,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from twinveil_agent.errors import ConfigError as ConfigError
 from twinveil_agent.stores import Store, open_store
-from twinveil_protocol import bounded
-from twinveil_protocol.address import split_address
-from twinveil_protocol.human import cited, decode_text, parse_size, shortened
+from twinveil_protocol.support import bounded
+from twinveil_protocol.support.human import cited, decode_text, parse_size, shortened
+from twinveil_protocol.wire.address import split_address
 
 ENV_PREFIX = "TWINVEIL_AGENT_"
 CONFIG_VARIABLE = ENV_PREFIX + "CONFIG"

@@ -16,7 +16,7 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 
 from twinveil_agent.errors import OperatorError
-from twinveil_protocol.address import join_address, split_address
+from twinveil_protocol.wire.address import join_address, split_address
 
 log = logging.getLogger(__name__)
 

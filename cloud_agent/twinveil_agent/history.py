@@ -6,8 +6,8 @@ from typing import Any
 from twinveil_agent.records import Record, load
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.stores import Store
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.messages import Open
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.wire.messages import Open
 
 
 class StoredHistory(Record):

@@ -10,16 +10,23 @@ import numpy as np
 from twinveil_agent.peers import Inbox
 from twinveil_agent.shelf import HEADER_BYTES
 from twinveil_agent.stores import ObjectMissingError
-from twinveil_protocol.arrays import Mask, Rows, as_buffer, as_rows, unpack_bitmap, unpack_offsets
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.codec import encode
-from twinveil_protocol.computing import compute
-from twinveil_protocol.concurrency import together
-from twinveil_protocol.digest import LevelHash
-from twinveil_protocol.limits import CHUNK_BYTES, TWEAK_BYTES
-from twinveil_protocol.messages import Copy, Expect, Pull, Shuffle
-from twinveil_protocol.payload import Payload
-from twinveil_protocol.permutation import permutation
+from twinveil_protocol.crypto.computing import compute
+from twinveil_protocol.crypto.digest import LevelHash
+from twinveil_protocol.crypto.permutation import permutation
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire.arrays import (
+    Mask,
+    Rows,
+    as_buffer,
+    as_rows,
+    unpack_bitmap,
+    unpack_offsets,
+)
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.codec import encode
+from twinveil_protocol.wire.limits import CHUNK_BYTES, TWEAK_BYTES
+from twinveil_protocol.wire.messages import Copy, Expect, Pull, Shuffle
+from twinveil_protocol.wire.payload import Payload
 
 if TYPE_CHECKING:
     from twinveil_agent.session import Session

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from twinveil_agent.gate import Gate
 from twinveil_agent.settings import Settings
-from twinveil_protocol.messages import Reason
+from twinveil_protocol.wire.messages import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PREFIX = "twinveil_agent_"

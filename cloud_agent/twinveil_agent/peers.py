@@ -9,12 +9,12 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from twinveil_agent.meters import Meters
-from twinveil_protocol.arrays import Buffer
-from twinveil_protocol.channel import Channel, Dialer, LinkError, ProtocolError
-from twinveil_protocol.codec import decode, encode, encode_chunks
-from twinveil_protocol.concurrency import Signal, Tasks
-from twinveil_protocol.messages import Begin, Chunk, Lane, Offer, PeerHello, Pull
-from twinveil_protocol.payload import Payload
+from twinveil_protocol.support.concurrency import Signal, Tasks
+from twinveil_protocol.wire.arrays import Buffer
+from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError
+from twinveil_protocol.wire.codec import decode, encode, encode_chunks
+from twinveil_protocol.wire.messages import Begin, Chunk, Lane, Offer, PeerHello, Pull
+from twinveil_protocol.wire.payload import Payload
 
 
 @dataclass

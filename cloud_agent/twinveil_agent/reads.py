@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from twinveil_protocol.arrays import Rows, as_buffer, as_rows, unpack_offsets
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.limits import OFFSET_BYTES, TAIL_BYTES, TWEAK_BYTES, reads_per_message
-from twinveil_protocol.messages import Reads
+from twinveil_protocol.wire.arrays import Rows, as_buffer, as_rows, unpack_offsets
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.limits import OFFSET_BYTES, TAIL_BYTES, TWEAK_BYTES, reads_per_message
+from twinveil_protocol.wire.messages import Reads
 
 if TYPE_CHECKING:
     from twinveil_agent.session import Session

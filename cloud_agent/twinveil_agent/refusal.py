@@ -3,9 +3,9 @@
 import logging
 
 from twinveil_agent.stores import ObjectMissingError, StoreError
-from twinveil_protocol.channel import LinkError, ProtocolError
-from twinveil_protocol.codec import VersionError
-from twinveil_protocol.messages import Reason, Refusal
+from twinveil_protocol.wire.channel import LinkError, ProtocolError
+from twinveil_protocol.wire.codec import VersionError
+from twinveil_protocol.wire.messages import Reason, Refusal
 
 log = logging.getLogger(__name__)
 

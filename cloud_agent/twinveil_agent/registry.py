@@ -10,8 +10,8 @@ from collections.abc import Callable
 from twinveil_agent.records import R, Record, load
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.stores import ObjectExistsError, Store, StoreError
-from twinveil_protocol.identity import Identity, check_certificate, fingerprint, short_name
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.crypto.identity import Identity, check_certificate, fingerprint, short_name
+from twinveil_protocol.wire.invite import Invite
 
 INVITE_SECONDS = 7 * 24 * 3600
 EXPIRED_INVITE_SECONDS = 24 * 3600  # kept so long, so that a latecomer is told what went wrong

@@ -16,9 +16,9 @@ from twinveil_agent.readiness import Readiness
 from twinveil_agent.registry import REVOCATION_SECONDS, Registry, agent_names, has_identity
 from twinveil_agent.settings import Settings
 from twinveil_agent.stores import Store, StoreError
-from twinveil_protocol.limits import MAX_MESSAGE_BYTES, MAX_STRANGER_MESSAGE_BYTES
-from twinveil_protocol.tls import server_context
-from twinveil_protocol.websocket import ROUTE, TlsDialer, WebSocketChannel
+from twinveil_protocol.transport.tls import server_context
+from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, WebSocketChannel
+from twinveil_protocol.wire.limits import MAX_MESSAGE_BYTES, MAX_STRANGER_MESSAGE_BYTES
 
 log = logging.getLogger(__name__)
 

@@ -12,13 +12,13 @@ from twinveil_agent.settings import Settings
 from twinveil_agent.shelf import Shelf
 from twinveil_agent.visit import Visit
 from twinveil_checksum import Checksum
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Channel, ProtocolError
-from twinveil_protocol.computing import Batched
-from twinveil_protocol.concurrency import Budget
-from twinveil_protocol.limits import MERGE_WINDOW_BYTES
-from twinveil_protocol.pads import PadKey
-from twinveil_protocol.payload import Payload
+from twinveil_protocol.crypto.computing import Batched
+from twinveil_protocol.crypto.pads import PadKey
+from twinveil_protocol.support.concurrency import Budget
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Channel, ProtocolError
+from twinveil_protocol.wire.limits import MERGE_WINDOW_BYTES
+from twinveil_protocol.wire.payload import Payload
 
 _READING_BYTES = 16 * 2**20
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from twinveil_agent.meters import Meters
-from twinveil_protocol.channel import Dialer
-from twinveil_protocol.concurrency import Budget
+from twinveil_protocol.support.concurrency import Budget
+from twinveil_protocol.wire.channel import Dialer
 
 
 @dataclass

@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from twinveil_agent.stores import ObjectExistsError, ObjectMissingError, Range, Store
-from twinveil_protocol.arrays import Rows, as_rows
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.limits import TAIL_BYTES
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.wire.arrays import Rows, as_rows
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.limits import TAIL_BYTES
 
 LevelId = tuple[int, int]  # partition and build
 

@@ -8,14 +8,14 @@ from twinveil_agent.checkpoints import Checkpoints
 from twinveil_agent.refusal import as_refused
 from twinveil_agent.shelf import LevelId, Shelf
 from twinveil_agent.stores import ObjectMissingError
-from twinveil_protocol import messages as m
-from twinveil_protocol.arrays import Buffer, Rows, as_buffer, unpack_bitmap
-from twinveil_protocol.channel import Channel, LinkError, ProtocolError
-from twinveil_protocol.codec import decode, encode, encode_chunks
-from twinveil_protocol.computing import Batched, compute
-from twinveil_protocol.concurrency import Tasks
-from twinveil_protocol.digest import LevelHash
-from twinveil_protocol.limits import MAX_OPEN_OPERATIONS
+from twinveil_protocol.crypto.computing import Batched, compute
+from twinveil_protocol.crypto.digest import LevelHash
+from twinveil_protocol.support.concurrency import Tasks
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.arrays import Buffer, Rows, as_buffer, unpack_bitmap
+from twinveil_protocol.wire.channel import Channel, LinkError, ProtocolError
+from twinveil_protocol.wire.codec import decode, encode, encode_chunks
+from twinveil_protocol.wire.limits import MAX_OPEN_OPERATIONS
 
 _PARALLEL_SCANS = 8
 _MOST_ORDER_BYTES = 16 * 2**20  # of the orders that are open at once

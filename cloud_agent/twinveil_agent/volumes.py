@@ -13,9 +13,9 @@ from twinveil_agent.settings import Settings
 from twinveil_agent.shelf import Shelf
 from twinveil_agent.stores import StoreError
 from twinveil_agent.visit import Visit
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Channel
-from twinveil_protocol.identity import check_certificate
+from twinveil_protocol.crypto.identity import check_certificate
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Channel
 
 log = logging.getLogger(__name__)
 

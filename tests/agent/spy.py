@@ -5,8 +5,8 @@ import os
 
 from twinveil_agent import agent, visit
 from twinveil_agent.cli import main
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 _SECRETS = ("secret", "token", "link", "pad_key", "matrix_key", "permutation_key")
 

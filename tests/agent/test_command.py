@@ -15,7 +15,7 @@ from tests.agent.helpers import command
 from tests.support.processes import clean_environment
 from twinveil_agent.cli.shared import load_config
 from twinveil_agent.config import Config
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.wire.invite import Invite
 
 FILE = Path("twinveil-agent.toml")
 

@@ -15,7 +15,7 @@ from tests.support.processes import AgentProcess, running
 from twinveil import AgentRefusedError, Volume
 from twinveil_agent.logs import JsonFormatter
 from twinveil_agent.registry import StoredIdentity
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.wire.invite import Invite
 
 ROOT = Path(__file__).parents[2]
 

@@ -17,11 +17,11 @@ from twinveil_agent.gate import Gate
 from twinveil_agent.readiness import CACHE_SECONDS, Readiness
 from twinveil_agent.server import serve
 from twinveil_agent.stores import StoreError
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import LinkError
-from twinveil_protocol.codec import decode, encode
-from twinveil_protocol.identity import Identity, fingerprint
-from twinveil_protocol.websocket import TlsDialer, dial_as_stranger
+from twinveil_protocol.crypto.identity import Identity, fingerprint
+from twinveil_protocol.transport.websocket import TlsDialer, dial_as_stranger
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import LinkError
+from twinveil_protocol.wire.codec import decode, encode
 
 
 def config(folder, **more):

@@ -9,7 +9,7 @@ import pytest
 from tests.cli.helpers import Cli
 from twinveil import AgentUnreachableError
 from twinveil.cli.checkpointing import checkpointing
-from twinveil_protocol.durations import format_age, parse_duration
+from twinveil_protocol.support.durations import format_age, parse_duration
 
 
 @pytest.mark.parametrize(

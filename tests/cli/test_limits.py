@@ -15,11 +15,11 @@ from twinveil.cli import passphrase
 from twinveil.cli.failures import CommandError
 from twinveil.cli.passphrase import obtain
 from twinveil_agent import config
-from twinveil_protocol import bounded
-from twinveil_protocol.address import split_address
-from twinveil_protocol.durations import parse_duration
-from twinveil_protocol.human import cited, parse_size
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.support import bounded
+from twinveil_protocol.support.durations import parse_duration
+from twinveil_protocol.support.human import cited, parse_size
+from twinveil_protocol.wire.address import split_address
+from twinveil_protocol.wire.invite import Invite
 
 
 @pytest.fixture(autouse=True)

@@ -16,8 +16,8 @@ from twinveil.keyfile import document, lines, packing, read_key, write_key
 from twinveil.oram.keys import Keys
 from twinveil.state.meta import Member, RecoveryKey
 from twinveil.state.wrapping import Wrapped, wrap
-from twinveil_protocol import bounded
-from twinveil_protocol.identity import Identity
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.support import bounded
 
 PASSPHRASE = "pässword"
 

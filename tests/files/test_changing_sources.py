@@ -13,7 +13,7 @@ from twinveil.cli import transfer
 from twinveil.cli.failures import PartialResultError
 from twinveil.cli.streams import Sink, Source
 from twinveil.files import steady
-from twinveil_protocol.event_loop import run_in_loop
+from twinveil_protocol.support.event_loop import run_in_loop
 
 OLD = noise(576 * BLOCK)  # more than one read
 

@@ -16,7 +16,7 @@ from twinveil.files.filesystem import TwinveilFileSystem as Fs
 from twinveil.files.room import _EXTENT_BYTES, PLANNED_FILE
 from twinveil.state.records import limit_bytes
 from twinveil.state.snapshot import Snapshot
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import messages as m
 
 MIB = 2**20
 

@@ -14,7 +14,7 @@ from twinveil import AgentUnreachableError
 from twinveil.files.entries import Content
 from twinveil.files.free_list import FreeList, SpaceError
 from twinveil.files.space import Reservation, Space
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support.workers import in_thread
 
 LAZY_CACHES = sorted(caches.keys() - {None, "all", "parts"})  # those fetch when they are read
 

@@ -4,8 +4,8 @@ import pytest
 
 from tests.fuzz.mutation import fuzz
 from tests.simulation.disks import flipped
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.identity import Identity, check_certificate
+from twinveil_protocol.crypto.identity import Identity, check_certificate
+from twinveil_protocol.wire.channel import ProtocolError
 
 CERTIFICATE = Identity.from_seed(bytes(32)).certificate
 

@@ -7,12 +7,12 @@ import pytest
 
 from tests.fuzz.mutation import fuzz, mutate_frame
 from tests.malicious.specimens import specimens
-from twinveil_protocol import codec
-from twinveil_protocol.address import join_address, split_address
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.human import decode_text, parse_size, printable
-from twinveil_protocol.identity import Identity
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.support.human import decode_text, parse_size, printable
+from twinveil_protocol.wire import codec
+from twinveil_protocol.wire.address import join_address, split_address
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.invite import Invite
 
 CERTIFICATE = Identity.from_seed(bytes(32)).certificate
 FRAMES = [codec.encode(message) for message in specimens(CERTIFICATE).values()]

@@ -19,9 +19,9 @@ from twinveil import (
 )
 from twinveil.links.link import Link
 from twinveil_agent.shelf import Shelf
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import encode
-from twinveil_protocol.identity import Identity
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import encode
 
 FUZZER = Identity.from_seed(b"f" * 32)
 DOCUMENTED = (AgentRefusedError, AgentUnreachableError, IntegrityError, StaleStateError)

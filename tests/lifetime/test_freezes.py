@@ -7,8 +7,8 @@ import pytest
 from tests.simulation.loop import SimulatedLoop
 from twinveil import AgentUnreachableError
 from twinveil.links.patience import Visitor
-from twinveil_protocol import awake
-from twinveil_protocol.channel import LinkError
+from twinveil_protocol.support import awake
+from twinveil_protocol.wire.channel import LinkError
 
 DAY = 86_400
 

@@ -75,9 +75,9 @@ def test_a_second_signal_does_not_wait_but_still_cleans_up(of_files):
     shown = of_files.program(
         """
         import asyncio, signal
-        from twinveil_protocol.concurrency import finish
-        from twinveil_protocol.event_loop import run_in_loop
-        from twinveil_protocol.program import command
+        from twinveil_protocol.support.concurrency import finish
+        from twinveil_protocol.support.event_loop import run_in_loop
+        from twinveil_protocol.commands.program import command
 
         async def endless(then):
             signal.raise_signal(then)

@@ -9,7 +9,7 @@ import pytest
 
 from tests.lifetime.test_exit import ARGUMENTS
 from twinveil.cli.failures import explain
-from twinveil_protocol import program
+from twinveil_protocol.commands import program
 
 
 def close(*numbers):

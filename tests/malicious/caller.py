@@ -3,8 +3,8 @@
 import asyncio
 
 from tests.simulation.loop import Party
-from twinveil_protocol.channel import LinkError
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire.channel import LinkError
+from twinveil_protocol.wire.codec import decode, encode
 
 _QUIET_SECONDS = 1  # of simulated time, in which an agent finishes anything that it can
 

@@ -14,12 +14,12 @@ from tests.simulation.world import BLOCK
 from twinveil import IntegrityError, StaleStateError
 from twinveil_agent.shelf import HEADER_BYTES
 from twinveil_checksum import Checksum, SingularTailError, TailSolver
-from twinveil_protocol import messages as m
-from twinveil_protocol.arrays import as_rows, unpack_offsets
-from twinveil_protocol.codec import encode
-from twinveil_protocol.limits import MAX_MESSAGE_BYTES, SLOT_OVERHEAD_BYTES, TWEAK_BYTES
-from twinveil_protocol.pads import PadKey
-from twinveil_protocol.permutation import permutation
+from twinveil_protocol.crypto.pads import PadKey
+from twinveil_protocol.crypto.permutation import permutation
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.arrays import as_rows, unpack_offsets
+from twinveil_protocol.wire.codec import encode
+from twinveil_protocol.wire.limits import MAX_MESSAGE_BYTES, SLOT_OVERHEAD_BYTES, TWEAK_BYTES
 
 WIDTH = BLOCK + SLOT_OVERHEAD_BYTES
 

@@ -10,9 +10,9 @@ from twinveil.links import link
 from twinveil.oram.codeword import Codewords
 from twinveil.oram.merge import Merge
 from twinveil_agent.peers import Peers
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.limits import TAIL_BYTES
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.limits import TAIL_BYTES
 
 
 def wrap(patch, owner, name, wrapper):

@@ -4,8 +4,8 @@ It uses only what its cloud is told, so it cannot know which slots are real.
 """
 
 from tests.simulation.world import CLIENT
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
 
 _PAYLOADS = {
     (m.Shuffle, False): "level",

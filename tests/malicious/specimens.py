@@ -1,7 +1,7 @@
 """One well-formed message of every kind, aimed at a given volume."""
 
-from twinveil_protocol import messages as m
-from twinveil_protocol.limits import MIN_BLOCK_BYTES, SLOT_OVERHEAD_BYTES
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.limits import MIN_BLOCK_BYTES, SLOT_OVERHEAD_BYTES
 
 SLOT_BYTES = MIN_BLOCK_BYTES + SLOT_OVERHEAD_BYTES
 

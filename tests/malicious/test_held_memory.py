@@ -7,8 +7,8 @@ import tracemalloc
 from tests.malicious.caller import converse
 from tests.malicious.patterns import filled_world, start_hosts
 from tests.malicious.test_rogue_client import ROGUE, in_session, order
-from twinveil_protocol import limits
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import limits
+from twinveil_protocol.wire import messages as m
 
 
 def held_bytes(world, prepare, work):

@@ -14,8 +14,8 @@ from twinveil.engine.checkpoint import take_checkpoint
 from twinveil_agent.agent import Agent
 from twinveil_agent.peers import Peers
 from twinveil_agent.visit import Visit
-from twinveil_protocol import messages as m
-from twinveil_protocol.identity import Identity, short_name
+from twinveil_protocol.crypto.identity import Identity, short_name
+from twinveil_protocol.wire import messages as m
 
 OUTSIDER = Identity.from_seed(b"o" * 32)
 CALLERS = ["no identity", "a stranger", "the other agent", "another client"]

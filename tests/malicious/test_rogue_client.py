@@ -10,9 +10,9 @@ from tests.malicious.patterns import check_filled, filled_world, start_hosts
 from tests.malicious.specimens import SLOT_BYTES, specimens
 from twinveil_agent import reads
 from twinveil_agent.session import Session
-from twinveil_protocol import limits
-from twinveil_protocol import messages as m
-from twinveil_protocol.identity import Identity
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.wire import limits
+from twinveil_protocol.wire import messages as m
 
 ROGUE = Identity.from_seed(b"r" * 32)
 KNOWN = specimens(ROGUE.certificate)

@@ -16,10 +16,10 @@ from twinveil.oram.keys import Keys
 from twinveil_agent import reads
 from twinveil_agent.peers import Peers
 from twinveil_agent.shelf import HEADER_BYTES
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
-from twinveil_protocol.limits import TWEAK_BYTES
-from twinveil_protocol.pads import PadKey
+from twinveil_protocol.crypto.pads import PadKey
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
+from twinveil_protocol.wire.limits import TWEAK_BYTES
 
 _PREFIX_BYTES = 32  # of a slot: enough to know it again
 

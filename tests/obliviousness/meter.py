@@ -14,7 +14,7 @@ from tests.simulation.world import CLIENT
 from twinveil.oram import codeword
 from twinveil.state import journal
 from twinveil_checksum import Checksum
-from twinveil_protocol.pads import PadKey
+from twinveil_protocol.crypto.pads import PadKey
 
 
 class Meter:

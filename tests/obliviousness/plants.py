@@ -17,8 +17,8 @@ from twinveil.state import snapshot
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil_agent import merges
-from twinveil_protocol.limits import SLOT_OVERHEAD_BYTES, TWEAK_BYTES
-from twinveil_protocol.pads import PadKey
+from twinveil_protocol.crypto.pads import PadKey
+from twinveil_protocol.wire.limits import SLOT_OVERHEAD_BYTES, TWEAK_BYTES
 
 
 def around(patch, owner, name):

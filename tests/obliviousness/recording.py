@@ -16,8 +16,8 @@ from tests.obliviousness.workloads import FILL
 from tests.simulation.world import CLIENT, World
 from twinveil.oram.randomness import Randomness
 from twinveil.state.state import State
-from twinveil_protocol.codec import decode
-from twinveil_protocol.messages import Message
+from twinveil_protocol.wire.codec import decode
+from twinveil_protocol.wire.messages import Message
 
 
 class Frame(NamedTuple):

@@ -4,7 +4,7 @@ from itertools import zip_longest
 
 from tests.obliviousness.leak import LeakError
 from tests.obliviousness.transcript import ones
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import messages as m
 
 WORK = (
     *("pads", "block seals", "block seal bytes", "block unseals", "block unseal bytes"),

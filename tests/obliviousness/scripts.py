@@ -9,8 +9,8 @@ from tests.obliviousness.workloads import K
 from tests.simulation.disks import flipped
 from tests.simulation.world import CLIENT
 from twinveil.engine.checkpoint import take_checkpoint
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
 
 HELD_SECONDS = 1.0
 

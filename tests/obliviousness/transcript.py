@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tests.simulation.world import CLIENT
-from twinveil_protocol import messages as m
-from twinveil_protocol.arrays import unpack_offsets
-from twinveil_protocol.limits import TWEAK_BYTES
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.arrays import unpack_offsets
+from twinveil_protocol.wire.limits import TWEAK_BYTES
 
 
 class Naming(NamedTuple):

@@ -1,10 +1,10 @@
 import msgpack
 import pytest
 
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.codec import VersionError, decode, encode
-from twinveil_protocol.limits import MAX_MESSAGE_BYTES
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.codec import VersionError, decode, encode
+from twinveil_protocol.wire.limits import MAX_MESSAGE_BYTES
 
 READS = m.Reads(op=7, to=1, add=None, fresh=False, reads=((2, 3, (4,), b"\5\0\0\0", b"m" * 12),))
 

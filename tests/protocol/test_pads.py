@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from twinveil_protocol.arrays import as_rows
-from twinveil_protocol.digest import LevelHash
-from twinveil_protocol.pads import PadKey
-from twinveil_protocol.permutation import permutation
+from twinveil_protocol.crypto.digest import LevelHash
+from twinveil_protocol.crypto.pads import PadKey
+from twinveil_protocol.crypto.permutation import permutation
+from twinveil_protocol.wire.arrays import as_rows
 
 KEY = bytes(range(32))
 

@@ -13,12 +13,12 @@ from tests.support.processes import running_agents
 from twinveil import AgentUnreachableError, Volume
 from twinveil.links.enrolment import enrol
 from twinveil.links.link import greet
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import LinkError
-from twinveil_protocol.invite import Invite
-from twinveil_protocol.proxies import UnusableProxyError, direct, proxy_for
-from twinveil_protocol.tls import Meter
-from twinveil_protocol.websocket import TlsDialer, dial_as_stranger
+from twinveil_protocol.transport.proxies import UnusableProxyError, direct, proxy_for
+from twinveil_protocol.transport.tls import Meter
+from twinveil_protocol.transport.websocket import TlsDialer, dial_as_stranger
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import LinkError
+from twinveil_protocol.wire.invite import Invite
 
 LOGIN = base64.b64encode(b"me:s3cret@/:#").decode()
 

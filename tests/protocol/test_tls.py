@@ -12,14 +12,14 @@ from twinveil.links.enrolment import enrol
 from twinveil.links.link import greet
 from twinveil_agent.config import Config
 from twinveil_agent.server import serve
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import LinkError, ProtocolError
-from twinveil_protocol.codec import decode
-from twinveil_protocol.identity import Identity, check_certificate
-from twinveil_protocol.invite import Invite
-from twinveil_protocol.limits import MAX_STRANGER_MESSAGE_BYTES
-from twinveil_protocol.tls import server_context
-from twinveil_protocol.websocket import ROUTE, TlsDialer, dial_as_stranger
+from twinveil_protocol.crypto.identity import Identity, check_certificate
+from twinveil_protocol.transport.tls import server_context
+from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, dial_as_stranger
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import LinkError, ProtocolError
+from twinveil_protocol.wire.codec import decode
+from twinveil_protocol.wire.invite import Invite
+from twinveil_protocol.wire.limits import MAX_STRANGER_MESSAGE_BYTES
 
 CLIENT, OTHER = Identity.from_seed(b"c" * 32), Identity.from_seed(b"o" * 32)
 

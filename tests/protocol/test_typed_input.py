@@ -1,8 +1,8 @@
 import pytest
 
-from twinveil_protocol.address import split_address
-from twinveil_protocol.human import decode_text, format_size, parse_size, printable
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.support.human import decode_text, format_size, parse_size, printable
+from twinveil_protocol.wire.address import split_address
+from twinveil_protocol.wire.invite import Invite
 
 INVITE = Invite("agent.example:7443", bytes(range(32)), b"s" * 16)
 

@@ -12,7 +12,7 @@ from twinveil import cli
 from twinveil.files.filesystem import TwinveilFileSystem
 from twinveil_agent import cli as agent_cli
 from twinveil_agent.config import Config
-from twinveil_protocol.messages import BY_TAG
+from twinveil_protocol.wire.messages import BY_TAG
 
 
 def surface() -> set[str]:

@@ -11,10 +11,10 @@ from tests.simulation.disks import MemoryStore
 from tests.simulation.steps import checkpoint, fill, filled, orders_of, simulated
 from tests.simulation.world import Host, World
 from twinveil_agent.shelf import HEADER_BYTES
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
-from twinveil_protocol.identity import Identity
-from twinveil_protocol.tls import client_context, server_context
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.transport.tls import client_context, server_context
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 PEER, OTHER_PEER, STRANGER = (Identity.from_seed(bytes([i]) * 32).certificate for i in range(3))
 KNOWN = specimens(PEER)

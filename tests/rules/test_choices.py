@@ -22,8 +22,8 @@ from twinveil.oram.planner import Planner
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Partition
 from twinveil.oram.stash import NOWHERE, Stash
-from twinveil_protocol.arrays import unpack_offsets
-from twinveil_protocol.permutation import permutation
+from twinveil_protocol.crypto.permutation import permutation
+from twinveil_protocol.wire.arrays import unpack_offsets
 
 TRIALS = 600
 

@@ -8,9 +8,9 @@ from aiohttp import web
 
 from twinveil_agent.config import Config
 from twinveil_agent.server import serve
-from twinveil_protocol.identity import Identity
-from twinveil_protocol.tls import server_context
-from twinveil_protocol.websocket import ROUTE, TlsDialer
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.transport.tls import server_context
+from twinveil_protocol.transport.websocket import ROUTE, TlsDialer
 
 CLIENT, SERVER = Identity.from_seed(b"c" * 32), Identity.from_seed(b"s" * 32)
 

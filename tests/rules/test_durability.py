@@ -11,8 +11,8 @@ from twinveil import Access
 from twinveil.oram.plans import ReadPlan
 from twinveil.state.database import SqliteDatabase, Table
 from twinveil.state.state import State
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 _COMMIT_SECONDS = 0.3  # far slower than the network, so that whatever does not wait is seen
 

@@ -16,7 +16,7 @@ from twinveil.oram.keys import Keys
 from twinveil.oram.parameters import Parameters
 from twinveil.state.database import Table
 from twinveil.state.snapshot import padded
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import messages as m
 
 
 async def _life(twin):

@@ -9,8 +9,8 @@ from tests.malicious.specimens import SLOT_BYTES, specimens
 from tests.simulation.steps import checkpoint, filled, from_checkpoint, orders_of, simulated
 from tests.simulation.world import CLIENT, Host, World
 from twinveil import Access
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 OLD, NEW = b"o" * 16, b"n" * 16
 KNOWN = specimens(World(0).identity.certificate, token=OLD)

@@ -9,8 +9,8 @@ from tests.simulation.watch import Watch
 from tests.simulation.world import SMALL
 from twinveil import Access
 from twinveil.oram.plans import ReadPlan
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 
 def _hold_back_reads(world):

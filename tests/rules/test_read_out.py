@@ -14,8 +14,8 @@ from tests.simulation.steps import BLOCKS, content, filled, orders_of, read_out,
 from tests.simulation.world import BLOCK, CLIENT
 from twinveil import Access
 from twinveil.oram.plans import MergePlan
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 
 async def _read_out(twin):

@@ -20,8 +20,8 @@ from twinveil.engine.check import check_levels
 from twinveil.engine.moving import move_partitions
 from twinveil.state.snapshot import Snapshot, open_piece
 from twinveil_agent.shelf import HEADER_BYTES
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
 
 TRIES = 4  # the first, and three retries
 

@@ -25,7 +25,7 @@ from twinveil.state.database import Table
 from twinveil.state.positions import Positions
 from twinveil.state.wrapping import wrap
 from twinveil_agent.registry import Registry
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import messages as m
 
 KEYS = Keys(b"v" * 16, bytes(range(32)))
 
@@ -168,7 +168,7 @@ def test_a_tweak_depends_on_every_bit_of_its_slot_and_on_its_purpose(monkeypatch
     rows = [base, base | {"name": -1}, base | {"salt": -1}]
     rows += [base | {field: 1 << bit} for field, count in bits.items() for bit in range(count)]
     slots = Slots(**{field: np.array([row[field] for row in rows]) for field in base})
-    monkeypatch.setattr("twinveil_protocol.pads.PadKey.pads", lambda _, tweaks: tweaks)
+    monkeypatch.setattr("twinveil_protocol.crypto.pads.PadKey.pads", lambda _, tweaks: tweaks)
     tweaks = []
     for keys in (KEYS, replace(KEYS, secret=bytes(32))):
         onions = Onions(keys, 1088)

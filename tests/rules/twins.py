@@ -11,8 +11,8 @@ from tests.obliviousness.meter import Meter
 from tests.simulation.steps import BLOCKS, content
 from tests.simulation.world import SMALL, World
 from twinveil import Access
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 WORKLOADS = {
     "dummies": lambda i: Access(None),

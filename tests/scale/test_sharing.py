@@ -6,8 +6,8 @@ from tests.simulation.steps import BLOCKS, EVERY, content, fill, filled, orders_
 from tests.simulation.watch import check_no_orphans
 from tests.simulation.world import Host, World
 from twinveil import IntegrityError
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
 
 CONTENT = [content(i) for i in range(BLOCKS)]
 

@@ -10,8 +10,8 @@ from tests.simulation.steps import orders_of
 from tests.simulation.world import CLIENT
 from twinveil import Access, AgentUnreachableError, StaleStateError
 from twinveil_agent.history import History
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
 
 
 def hosts_in(world, cloud):

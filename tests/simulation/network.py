@@ -4,9 +4,9 @@ import asyncio
 from collections import deque
 
 from tests.simulation.loop import outside
-from twinveil_protocol.channel import LinkError
-from twinveil_protocol.concurrency import Signal
-from twinveil_protocol.identity import fingerprint
+from twinveil_protocol.crypto.identity import fingerprint
+from twinveil_protocol.support.concurrency import Signal
+from twinveil_protocol.wire.channel import LinkError
 
 
 class End:

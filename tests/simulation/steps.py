@@ -8,7 +8,7 @@ from twinveil.engine.offers import Offers
 from twinveil.engine.read_out import ReadOut
 from twinveil.state.meta import RecoveryKey
 from twinveil.state.snapshot import Importer
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire.codec import decode
 
 BLOCKS = 32
 EVERY = [Access(i) for i in range(BLOCKS)]

@@ -7,9 +7,9 @@ from collections import defaultdict
 import numpy as np
 
 from tests.simulation.world import CLIENT
-from twinveil_protocol import messages as m
-from twinveil_protocol.arrays import unpack_offsets
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.arrays import unpack_offsets
+from twinveil_protocol.wire.codec import decode
 
 
 class Watch:

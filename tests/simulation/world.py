@@ -20,7 +20,7 @@ from twinveil_agent.registry import Registry
 from twinveil_agent.settings import Settings
 from twinveil_agent.stores import StoreError
 from twinveil_agent.stores.retry import RetryingStore
-from twinveil_protocol.identity import Identity
+from twinveil_protocol.crypto.identity import Identity
 
 BLOCK = 1024
 SMALL = Tuning(uploads=4, reads_per_merge=3, slack=3, peel_period=3, partitions=2)

@@ -19,8 +19,8 @@ from tests.simulation.world import CLIENT, World
 from twinveil import Access, StaleStateError
 from twinveil_agent.history import History
 from twinveil_agent.refusal import RefusedError
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
 
 CONTENT = [content(i) for i in range(BLOCKS)]
 

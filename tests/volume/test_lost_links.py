@@ -4,7 +4,7 @@ import asyncio
 
 from tests.simulation.steps import BLOCKS, EVERY, content, fill, filled, simulated
 from tests.simulation.watch import check_no_orphans
-from twinveil_protocol.channel import LinkError
+from twinveil_protocol.wire.channel import LinkError
 
 
 @simulated

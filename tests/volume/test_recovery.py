@@ -23,7 +23,7 @@ from tests.simulation.world import BLOCK, CLIENT, World
 from twinveil import Access, AgentUnreachableError, IntegrityError, LocalStateError, StaleStateError
 from twinveil.engine.check import check_levels
 from twinveil.state.database import Table
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import messages as m
 
 
 async def refused_as_stale(world, database):

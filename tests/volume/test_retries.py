@@ -14,8 +14,8 @@ from twinveil import Access, IntegrityError
 from twinveil.engine.diagnosis import diagnose
 from twinveil.reports import status_of
 from twinveil_agent.shelf import HEADER_BYTES
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode
 
 CONTENT = [content(i) for i in range(BLOCKS)]
 

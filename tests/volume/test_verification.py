@@ -5,8 +5,8 @@ import pytest
 from tests.simulation.disks import flipped
 from tests.simulation.world import BLOCK, CLIENT, World
 from twinveil import Access, IntegrityError
-from twinveil_protocol import messages as m
-from twinveil_protocol.codec import decode, encode
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.codec import decode, encode
 
 WIDTH = BLOCK + 64
 

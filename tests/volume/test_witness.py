@@ -8,7 +8,7 @@ from tests.simulation import lies
 from tests.simulation.steps import BLOCKS, EVERY, content, filled, orders_of, simulated
 from tests.simulation.world import CLIENT, World
 from twinveil import Access, AgentUnreachableError, IntegrityError
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import messages as m
 
 SEEDS_AND_LIARS = [(seed, liar) for seed in range(3) for liar in (0, 1)]
 

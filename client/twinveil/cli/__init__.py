@@ -9,7 +9,7 @@ import logging
 from twinveil.cli.app import build
 from twinveil.cli.failures import explain
 from twinveil.cli.output import LibraryWarnings
-from twinveil_protocol.program import command
+from twinveil_protocol.commands.program import command
 
 # `verbs/NAME.py` defines the function NAME, with `_` for `-` or a space. Help lists them in this
 # order. The first of two words is one of the groups, which come last.

@@ -9,7 +9,7 @@ import typer
 
 from twinveil.cli.options import SHARED
 from twinveil.cli.settings import Settings
-from twinveil_protocol.usage import Group
+from twinveil_protocol.commands.usage import Group
 
 _WITH_HUMAN_SIZES = ("ls",)  # whose -h means what it does in a shell, and not help
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from twinveil import VolumeExistsError
-from twinveil_protocol.human import printable
+from twinveil_protocol.support.human import printable
 
 ONE_CLOUD_NOTE = (
     "This is a one-cloud volume: it needs no assumption that two clouds do not collude, and costs "

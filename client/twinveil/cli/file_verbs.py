@@ -13,7 +13,7 @@ from twinveil.cli.output import warn
 from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Sink
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume
@@ -52,7 +52,7 @@ def look_up(settings: Settings, question: Callable[["Catalogue"], T]) -> T:
     """It needs no agent, so it works during an outage."""
     from twinveil import AsyncVolume
     from twinveil.files.catalogue import Catalogue
-    from twinveil_protocol.event_loop import run_in_loop
+    from twinveil_protocol.support.event_loop import run_in_loop
 
     folder, passphrase = settings.existing_folder(), settings.passphrase()
 

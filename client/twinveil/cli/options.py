@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from twinveil_protocol.durations import parse_duration
-from twinveil_protocol.human import parse_size
+from twinveil_protocol.support.durations import parse_duration
+from twinveil_protocol.support.human import parse_size
 
 STANDARD_STREAM = "-"
 

@@ -7,8 +7,8 @@ import os
 from collections.abc import Sequence
 from datetime import datetime
 
-from twinveil_protocol.human import error_line, printable
-from twinveil_protocol.program import say
+from twinveil_protocol.commands.program import say
+from twinveil_protocol.support.human import error_line, printable
 
 
 def as_json(values: object) -> str:

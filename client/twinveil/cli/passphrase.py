@@ -10,8 +10,8 @@ import time
 
 from twinveil.cli.failures import CommandError
 from twinveil.cli.options import STANDARD_STREAM
-from twinveil_protocol import bounded
-from twinveil_protocol.human import decode_text
+from twinveil_protocol.support import bounded
+from twinveil_protocol.support.human import decode_text
 
 _MOST_FILE_BYTES = 2**16
 _MOST_OUTPUT_BYTES = 2**20  # a password manager may print long notes below the passphrase

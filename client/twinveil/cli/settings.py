@@ -78,7 +78,7 @@ class Settings:
 
         Meanwhile other commands can send requests to the volume's control socket.
         """
-        from twinveil_protocol.event_loop import run_in_loop
+        from twinveil_protocol.support.event_loop import run_in_loop
 
         folder, passphrase = self.existing_folder(), self.passphrase()
         return run_in_loop(self._hold(folder, passphrase, work, checkpoint_every))
@@ -123,7 +123,7 @@ class Settings:
         self, alone: Callable[[Path, str], Coroutine[Any, Any, T]], request: "Request[T]"
     ) -> T:
         from twinveil.cli.control.caller import ask_holder
-        from twinveil_protocol.event_loop import run_in_loop
+        from twinveil_protocol.support.event_loop import run_in_loop
 
         folder, passphrase = self.existing_folder(), self.passphrase()
         try:

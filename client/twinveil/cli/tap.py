@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from twinveil import AsyncVolume
-from twinveil_protocol.channel import Channel
-from twinveil_protocol.codec import decode
-from twinveil_protocol.messages import Reads
+from twinveil_protocol.wire.channel import Channel
+from twinveil_protocol.wire.codec import decode
+from twinveil_protocol.wire.messages import Reads
 
 
 @dataclass(frozen=True)

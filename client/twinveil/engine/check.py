@@ -8,8 +8,8 @@ from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
 from twinveil.links.patience import CHECK_RETRIES
 from twinveil.state.state import ProvenLevel
-from twinveil_protocol import messages as m
-from twinveil_protocol.concurrency import together
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
 
 _LEVELS_IN_FLIGHT = 8
 

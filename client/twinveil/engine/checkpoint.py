@@ -11,9 +11,9 @@ from twinveil.errors import IntegrityError, TwinveilError
 from twinveil.links.browser import Browser
 from twinveil.state.meta import RecoveryKey
 from twinveil.state.snapshot import Importer, Snapshot, open_piece
-from twinveil_protocol import messages as m
-from twinveil_protocol.concurrency import together
-from twinveil_protocol.limits import PIECE_BYTES
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.limits import PIECE_BYTES
 
 _PIECES_IN_FLIGHT = 4
 

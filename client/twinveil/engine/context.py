@@ -8,9 +8,9 @@ from twinveil.engine.pipeline import Pipeline
 from twinveil.oram.codeword import Codewords
 from twinveil.oram.onion import Onions
 from twinveil.state.state import State
-from twinveil_protocol.computing import Batched
-from twinveil_protocol.concurrency import Budget, Signal
-from twinveil_protocol.limits import MERGE_WINDOW_BYTES
+from twinveil_protocol.crypto.computing import Batched
+from twinveil_protocol.support.concurrency import Budget, Signal
+from twinveil_protocol.wire.limits import MERGE_WINDOW_BYTES
 
 _VERIFYING_BYTES = 3 * 2**20  # of pads that wait for their checksums
 

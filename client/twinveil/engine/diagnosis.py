@@ -17,10 +17,10 @@ from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.links.patience import Patience
 from twinveil.state.meta import Member
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import LinkError
-from twinveil_protocol.concurrency import finish, together
-from twinveil_protocol.human import printable
+from twinveil_protocol.support.concurrency import finish, together
+from twinveil_protocol.support.human import printable
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import LinkError
 
 _TRIES = 3
 

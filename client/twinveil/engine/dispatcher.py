@@ -11,7 +11,7 @@ from twinveil.engine.pipeline import Build, Flight
 from twinveil.engine.reader import Reader
 from twinveil.engine.session import Session
 from twinveil.oram.plans import MergePlan
-from twinveil_protocol import messages as m
+from twinveil_protocol.wire import messages as m
 
 
 class Dispatcher:

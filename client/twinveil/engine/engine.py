@@ -26,8 +26,8 @@ from twinveil.links.links import Links
 from twinveil.links.patience import Patience
 from twinveil.loop_thread import FORKED
 from twinveil.state.state import Contents, State
-from twinveil_protocol.channel import Dialer, LinkError
-from twinveil_protocol.concurrency import Tasks, finish
+from twinveil_protocol.support.concurrency import Tasks, finish
+from twinveil_protocol.wire.channel import Dialer, LinkError
 
 T = TypeVar("T")
 Errand = Callable[[Session], Awaitable[Any]]

@@ -4,7 +4,7 @@ import logging
 
 from twinveil.links.link import FailedCheckError
 from twinveil.state.state import State
-from twinveil_protocol.human import printable
+from twinveil_protocol.support.human import printable
 
 log = logging.getLogger("twinveil")
 

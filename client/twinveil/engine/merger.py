@@ -8,12 +8,12 @@ from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
 from twinveil.oram.merge import Merge, tiles
 from twinveil.state.database import Table
-from twinveil_protocol import messages as m
-from twinveil_protocol.arrays import as_buffer, as_rows
-from twinveil_protocol.computing import compute
-from twinveil_protocol.concurrency import together
-from twinveil_protocol.digest import LevelHash
-from twinveil_protocol.limits import TAIL_BYTES
+from twinveil_protocol.crypto.computing import compute
+from twinveil_protocol.crypto.digest import LevelHash
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.arrays import as_buffer, as_rows
+from twinveil_protocol.wire.limits import TAIL_BYTES
 
 
 async def run_merge(context: Context, session: Session, build: Build) -> None:

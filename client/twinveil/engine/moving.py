@@ -12,8 +12,8 @@ from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
 from twinveil.oram.schedule import Level
-from twinveil_protocol import messages as m
-from twinveil_protocol.concurrency import together
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
 
 _PARTITIONS_PER_PAUSE = 4  # callers get their turn in between
 

@@ -12,8 +12,8 @@ from contextlib import AsyncExitStack
 from twinveil.errors import IntegrityError, NoCheckpointError, TwinveilError
 from twinveil.links.browser import Browser
 from twinveil.state.meta import Member, RecoveryKey
-from twinveil_protocol.channel import Dialer
-from twinveil_protocol.concurrency import together
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire.channel import Dialer
 
 # Fetches a checkpoint from these agents, and returns the agents that the volume had at its time.
 Download = Callable[[int, Sequence[Browser]], Awaitable[Sequence[Member]]]

@@ -25,11 +25,11 @@ from twinveil.oram.schedule import Level, Partition
 from twinveil.oram.stash import SCRATCH
 from twinveil.state.snapshot import padded
 from twinveil.state.state import State
-from twinveil_protocol.arrays import Mask, Rows, as_rows
-from twinveil_protocol.channel import Dialer
-from twinveil_protocol.computing import compute
-from twinveil_protocol.digest import LevelHash
-from twinveil_protocol.limits import TAIL_BYTES
+from twinveil_protocol.crypto.computing import compute
+from twinveil_protocol.crypto.digest import LevelHash
+from twinveil_protocol.wire.arrays import Mask, Rows, as_rows
+from twinveil_protocol.wire.channel import Dialer
+from twinveil_protocol.wire.limits import TAIL_BYTES
 
 Progress = Callable[[int, int], None]
 

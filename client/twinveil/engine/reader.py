@@ -13,11 +13,11 @@ from twinveil.links.link import FailedCheckError
 from twinveil.oram.answers import open_answers
 from twinveil.oram.plans import ReadPlan
 from twinveil.oram.schedule import Schedule
-from twinveil_protocol import messages as m
-from twinveil_protocol.arrays import Rows, as_rows
-from twinveil_protocol.computing import compute
-from twinveil_protocol.concurrency import Signal
-from twinveil_protocol.limits import reads_per_message
+from twinveil_protocol.crypto.computing import compute
+from twinveil_protocol.support.concurrency import Signal
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.arrays import Rows, as_rows
+from twinveil_protocol.wire.limits import reads_per_message
 
 _OPENED_AT_ONCE_BYTES = 2**19  # opening takes about eight times this in memory
 

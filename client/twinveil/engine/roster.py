@@ -18,11 +18,11 @@ from twinveil.links.links import Links
 from twinveil.links.patience import visit
 from twinveil.oram.parameters import Parameters
 from twinveil.state.meta import Member, find_member, readdress
-from twinveil_protocol import messages as m
-from twinveil_protocol.concurrency import together
-from twinveil_protocol.invite import Invite
-from twinveil_protocol.limits import MAX_AGENTS
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.support.workers import in_thread
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.invite import Invite
+from twinveil_protocol.wire.limits import MAX_AGENTS
 
 _FAREWELL_SECONDS = 5
 _SIGN_OF_LIFE_SECONDS = 3

@@ -6,8 +6,8 @@ from twinveil.links.link import FailedCheckError, Link
 from twinveil.links.links import Links
 from twinveil.state.meta import Member
 from twinveil.state.state import State
-from twinveil_protocol import messages as m
-from twinveil_protocol.concurrency import together
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
 
 
 class Session:

@@ -12,8 +12,8 @@ from twinveil.links.browser import Browser
 from twinveil.links.links import Links
 from twinveil.links.patience import visit
 from twinveil.state.meta import Member
-from twinveil_protocol import messages as m
-from twinveil_protocol.concurrency import together
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
 
 
 async def proven_sharer(engine: Engine, newcomer: Member) -> Member | None:

@@ -11,9 +11,9 @@ from twinveil.errors import TwinveilError
 from twinveil.links.links import Links
 from twinveil.links.patience import visit
 from twinveil.state.meta import Member, Meta
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Dialer
-from twinveil_protocol.concurrency import together
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Dialer
 
 _WITNESS_SECONDS = 5
 

@@ -22,8 +22,8 @@ from twinveil.files.local import Folders, LocalPath, breathing, is_descriptor_li
 from twinveil.files.outcome import Outcome
 from twinveil.files.paths import VolumePath
 from twinveil.files.transfer import Transfer
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.support.workers import in_thread
 
 # Owners are not kept, so these bits would lend out the rights of whoever runs the get.
 _SET_ID = stat.S_ISUID | stat.S_ISGID

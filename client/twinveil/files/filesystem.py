@@ -15,7 +15,7 @@ from twinveil.files.handles import ReadHandle, WriteHandle
 from twinveil.files.lookups import TreeView, as_text, strip_protocol, volume_path
 from twinveil.files.transactions import OpenTransaction, Transactions
 from twinveil.files.wrappers import wrap
-from twinveil_protocol.human import cited, parse_size
+from twinveil_protocol.support.human import cited, parse_size
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 import errno
 import os
 
-from twinveil_protocol.human import cited
+from twinveil_protocol.support.human import cited
 
 VolumePath = tuple[bytes, ...]  # the root is ()
 

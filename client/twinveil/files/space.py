@@ -12,7 +12,7 @@ from twinveil import VolumeFullError
 from twinveil.files.entries import Content, Extent
 from twinveil.files.free_list import FreeList, SpaceError
 from twinveil.files.overlaps import Overlaps
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume

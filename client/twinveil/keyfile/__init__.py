@@ -10,9 +10,9 @@ from twinveil.local import CLOUDS_FOLDER
 from twinveil.state.folder import Folder, PathLike
 from twinveil.state.meta import Meta, RecoveryKey
 from twinveil.state.wrapping import Wrapped
-from twinveil_protocol import bounded
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support import bounded
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.support.workers import in_thread
 
 _MOST_BYTES = 2**20
 _LABELS = {1: "twinveil recovery key", 2: "twinveil recovery key 2"}

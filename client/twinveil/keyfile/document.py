@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from twinveil.keyfile import lines
 from twinveil.state.wrapping import Wrapped
-from twinveil_protocol.human import decode_text
+from twinveil_protocol.support.human import decode_text
 
 VERSION = 2
 

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from twinveil.oram.keys import Keys
 from twinveil.state.meta import Member, RecoveryKey
-from twinveil_protocol.identity import Identity
+from twinveil_protocol.crypto.identity import Identity
 
 # The DER of `Identity.from_seed`, written out so that no library's update can change the format.
 _SIGNED_PART = (

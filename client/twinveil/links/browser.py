@@ -7,9 +7,9 @@ from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.links.patience import Visitor
 from twinveil.state.meta import Member
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Dialer
-from twinveil_protocol.limits import PIECE_BYTES
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Dialer
+from twinveil_protocol.wire.limits import PIECE_BYTES
 
 T = TypeVar("T")
 

@@ -9,12 +9,12 @@ from twinveil.links.links import Links
 from twinveil.links.patience import visit
 from twinveil.oram.parameters import Parameters
 from twinveil.state.meta import Member
-from twinveil_protocol import awake
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Channel, Dialer, LinkError, ProtocolError
-from twinveil_protocol.human import format_size
-from twinveil_protocol.identity import fingerprint
-from twinveil_protocol.invite import Invite
+from twinveil_protocol.crypto.identity import fingerprint
+from twinveil_protocol.support import awake
+from twinveil_protocol.support.human import format_size
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError
+from twinveil_protocol.wire.invite import Invite
 
 StrangerDialer = Callable[[str, bytes], Awaitable[Channel]]
 

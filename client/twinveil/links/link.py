@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from twinveil.errors import AgentRefusedError, IntegrityError, StaleStateError
-from twinveil_protocol import messages as m
-from twinveil_protocol.arrays import Buffer
-from twinveil_protocol.channel import Channel, LinkError, ProtocolError
-from twinveil_protocol.codec import VersionError, decode, encode, encode_chunks
-from twinveil_protocol.human import printable
-from twinveil_protocol.payload import Payload
+from twinveil_protocol.support.human import printable
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.arrays import Buffer
+from twinveil_protocol.wire.channel import Channel, LinkError, ProtocolError
+from twinveil_protocol.wire.codec import VersionError, decode, encode, encode_chunks
+from twinveil_protocol.wire.payload import Payload
 
 Reply = TypeVar("Reply", bound=m.Operation)
 

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 from twinveil.links.link import FailedCheckError, Link, greet
 from twinveil.state.meta import Member
-from twinveil_protocol import awake
-from twinveil_protocol import messages as m
-from twinveil_protocol.channel import Channel, Dialer, LinkError, ProtocolError
-from twinveil_protocol.concurrency import Tasks, finish, together
+from twinveil_protocol.support import awake
+from twinveil_protocol.support.concurrency import Tasks, finish, together
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError
 
 T = TypeVar("T")
 

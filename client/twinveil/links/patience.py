@@ -8,10 +8,10 @@ from twinveil.errors import AgentUnreachableError, IntegrityError
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links, SilenceError
 from twinveil.state.meta import Member
-from twinveil_protocol import awake
-from twinveil_protocol.channel import Dialer, LinkError
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.proxies import UnusableProxyError
+from twinveil_protocol.support import awake
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.transport.proxies import UnusableProxyError
+from twinveil_protocol.wire.channel import Dialer, LinkError
 
 T = TypeVar("T")
 

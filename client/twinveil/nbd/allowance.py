@@ -2,7 +2,7 @@
 
 import asyncio
 
-from twinveil_protocol.concurrency import Signal
+from twinveil_protocol.support.concurrency import Signal
 
 
 class Allowance:

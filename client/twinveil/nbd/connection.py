@@ -23,8 +23,8 @@ from twinveil.nbd.wire import (
     simple_reply,
     structured_read_reply,
 )
-from twinveil_protocol import awake
-from twinveil_protocol.concurrency import Signal, together
+from twinveil_protocol.support import awake
+from twinveil_protocol.support.concurrency import Signal, together
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from twinveil import AsyncVolume, TwinveilError, WrongContentsError
 from twinveil.nbd.connection import Connection
 from twinveil.nbd.device import Device
 from twinveil.nbd.wire import ProtocolError
-from twinveil_protocol import awake
+from twinveil_protocol.support import awake
 
 MOST_CONNECTIONS = 16
 _GRACE_SECONDS = 30.0

@@ -9,8 +9,8 @@ from twinveil.oram.onion import Onions, Slots
 from twinveil.oram.picture import NO_BLOCK
 from twinveil.oram.plans import ReadPlan
 from twinveil.oram.schedule import Schedule
-from twinveil_protocol.arrays import Rows, as_rows
-from twinveil_protocol.limits import TAIL_BYTES, TWEAK_BYTES
+from twinveil_protocol.wire.arrays import Rows, as_rows
+from twinveil_protocol.wire.limits import TAIL_BYTES, TWEAK_BYTES
 
 
 def open_answers(

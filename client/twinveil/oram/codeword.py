@@ -17,8 +17,8 @@ from twinveil.oram.keys import Keys
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.planner import NONCE_BYTES
 from twinveil_checksum import Checksum, TailSolver
-from twinveil_protocol.arrays import Buffer, Ints, Rows
-from twinveil_protocol.limits import TAIL_BYTES
+from twinveil_protocol.wire.arrays import Buffer, Ints, Rows
+from twinveil_protocol.wire.limits import TAIL_BYTES
 
 _DECOY = -1
 

@@ -15,10 +15,10 @@ from twinveil.oram.picture import Gallery, Picture, Salts
 from twinveil.oram.planner import NONCE_BYTES
 from twinveil.oram.plans import MergePlan
 from twinveil.oram.schedule import Level, Partition
-from twinveil_protocol.arrays import Ints, Rows, unpack_bitmap, unpack_offsets
-from twinveil_protocol.digest import LevelHash
-from twinveil_protocol.limits import TAIL_BYTES
-from twinveil_protocol.permutation import permutation
+from twinveil_protocol.crypto.digest import LevelHash
+from twinveil_protocol.crypto.permutation import permutation
+from twinveil_protocol.wire.arrays import Ints, Rows, unpack_bitmap, unpack_offsets
+from twinveil_protocol.wire.limits import TAIL_BYTES
 
 _TILE_BYTES = 2**25
 _TILE_SLOTS = 256

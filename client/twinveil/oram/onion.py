@@ -16,9 +16,9 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from twinveil.oram.keys import Keys
 from twinveil.oram.picture import wears_client_pad
 from twinveil.oram.schedule import Schedule
-from twinveil_protocol.arrays import Ints, Mask, Rows, as_buffer, as_rows
-from twinveil_protocol.limits import TWEAK_BYTES
-from twinveil_protocol.pads import PadKey
+from twinveil_protocol.crypto.pads import PadKey
+from twinveil_protocol.wire.arrays import Ints, Mask, Rows, as_buffer, as_rows
+from twinveil_protocol.wire.limits import TWEAK_BYTES
 
 _CLIENT_PAD, _CLOUD_PAD = 1, 2
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from twinveil_protocol.human import cited
-from twinveil_protocol.limits import MAX_PARTITIONS, SLOT_OVERHEAD_BYTES, TAIL_BYTES
+from twinveil_protocol.support.human import cited
+from twinveil_protocol.wire.limits import MAX_PARTITIONS, SLOT_OVERHEAD_BYTES, TAIL_BYTES
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twinveil.oram.randomness import Randomness
-from twinveil_protocol.arrays import Ints, Mask
+from twinveil_protocol.wire.arrays import Ints, Mask
 
 Int32s = NDArray[np.int32]
 

@@ -21,9 +21,9 @@ from twinveil.oram.plans import MergePlan, ReadPlan, Slot
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
 from twinveil.oram.stash import NOWHERE, Stash
-from twinveil_protocol.arrays import Ints, pack_bitmap, pack_offsets
-from twinveil_protocol.limits import TWEAK_BYTES
-from twinveil_protocol.permutation import permutation
+from twinveil_protocol.crypto.permutation import permutation
+from twinveil_protocol.wire.arrays import Ints, pack_bitmap, pack_offsets
+from twinveil_protocol.wire.limits import TWEAK_BYTES
 
 NONCE_BYTES = 16
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from twinveil_protocol.arrays import Ints
+from twinveil_protocol.wire.arrays import Ints
 
 _REFILL_BYTES = 4096
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twinveil.oram.parameters import Parameters
-from twinveil_protocol.arrays import Ints
+from twinveil_protocol.wire.arrays import Ints
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import Protocol
 
 from twinveil.errors import LocalStateError
 from twinveil.state.connections import Connections
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.workers import Workers
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.support.workers import Workers
 
 
 class Table(IntEnum):

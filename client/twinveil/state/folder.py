@@ -19,9 +19,9 @@ from twinveil.state.connections import UNSUPPORTED
 from twinveil.state.database import SqliteDatabase, Table
 from twinveil.state.journal import Journal
 from twinveil.state.wrapping import unwrap, wrap
-from twinveil_protocol import descriptors
-from twinveil_protocol.concurrency import finish
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support import descriptors
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.support.workers import in_thread
 
 PathLike = str | os.PathLike[str]
 

@@ -17,8 +17,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from twinveil.errors import LocalStateError
 from twinveil.oram.randomness import Randomness
 from twinveil.state.database import Database, Table
-from twinveil_protocol.arrays import Buffer
-from twinveil_protocol.concurrency import finish
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.wire.arrays import Buffer
 
 _NONCE_BYTES = 16
 _PLACE = struct.Struct("<Bq")

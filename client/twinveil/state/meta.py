@@ -6,9 +6,9 @@ from pydantic import BaseModel, ConfigDict
 
 from twinveil.oram.keys import Keys
 from twinveil.oram.parameters import Parameters
-from twinveil_protocol.address import split_address
-from twinveil_protocol.human import cited
-from twinveil_protocol.identity import Identity, fingerprint, short_name
+from twinveil_protocol.crypto.identity import Identity, fingerprint, short_name
+from twinveil_protocol.support.human import cited
+from twinveil_protocol.wire.address import split_address
 
 
 class Model(BaseModel):

@@ -8,7 +8,7 @@ import numpy as np
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.picture import Gallery, Int32s, Picture, Salts
 from twinveil.oram.schedule import Level, Partition, Schedule
-from twinveil_protocol.arrays import Mask, pack_bitmap, unpack_bitmap
+from twinveil_protocol.wire.arrays import Mask, pack_bitmap, unpack_bitmap
 
 _PICTURE = struct.Struct("<QQB")
 _SALT = struct.Struct("<Iq")

@@ -10,7 +10,7 @@ import numpy as np
 from twinveil.oram.stash import NOWHERE
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
-from twinveil_protocol.arrays import Ints
+from twinveil_protocol.wire.arrays import Ints
 
 _PAGE_BLOCKS = 128
 _ENTRY = struct.Struct("<h")

@@ -16,7 +16,7 @@ import msgpack
 from twinveil.errors import VolumeFullError
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 _OVERHEAD_BYTES = 24  # no less than a record's framing in a checkpoint
 STEP_ROW = 16  # in the table META

@@ -21,7 +21,7 @@ from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil.state.records import STEP_ROW, limit_bytes, pack_record
 from twinveil.state.state import FREE_LABEL, LABEL, META_ROW, PROGRESS_ROW, State
-from twinveil_protocol.limits import PIECE_BYTES
+from twinveil_protocol.wire.limits import PIECE_BYTES
 
 Row = tuple[int, int, bytes]
 

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from twinveil.errors import LocalStateError, WrongPassphraseError
-from twinveil_protocol.human import cited, format_size
+from twinveil_protocol.support.human import cited, format_size
 
 Purpose = Literal["twinveil state", "twinveil recovery key"]
 FORMAT_VERSION = 1

@@ -13,8 +13,8 @@ from twinveil_agent.cli.init import init
 from twinveil_agent.cli.invite import invite
 from twinveil_agent.cli.run import run
 from twinveil_agent.errors import OperatorError
-from twinveil_protocol.program import command
-from twinveil_protocol.usage import Group
+from twinveil_protocol.commands.program import command
+from twinveil_protocol.commands.usage import Group
 
 
 def _version(wanted: bool) -> None:

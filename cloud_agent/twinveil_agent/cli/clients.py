@@ -9,7 +9,7 @@ import typer
 from twinveil_agent.cli import values
 from twinveil_agent.cli.shared import ConfigFile, load_config, say, with_registry
 from twinveil_agent.errors import ConfigError, OperatorError
-from twinveil_protocol.human import format_size, printable
+from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:
     from twinveil_agent.registry import Registry

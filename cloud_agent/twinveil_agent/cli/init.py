@@ -41,7 +41,7 @@ def init(
 ) -> None:
     """Write a config, give the agent an identity, and print an invite."""
     from twinveil_agent.config import ENV_PREFIX, read_environment, to_toml, validate
-    from twinveil_protocol.event_loop import run_in_loop
+    from twinveil_protocol.support.event_loop import run_in_loop
 
     path = config_file or DEFAULT_FILE
     if path.exists():

@@ -1,8 +1,8 @@
 """Sizes, durations and labels as an operator types them."""
 
 from twinveil_agent.errors import ConfigError
-from twinveil_protocol.durations import parse_duration
-from twinveil_protocol.human import cited, parse_size
+from twinveil_protocol.support.durations import parse_duration
+from twinveil_protocol.support.human import cited, parse_size
 
 _MAX_LABEL_CHARS = 100
 

@@ -11,7 +11,7 @@ from twinveil import VolumeLockedError
 from twinveil.cli.control import wire
 from twinveil.cli.failures import CommandError
 from twinveil.cli.requests import Request
-from twinveil_protocol import awake
+from twinveil_protocol.support import awake
 
 T = TypeVar("T")
 

@@ -15,8 +15,8 @@ from twinveil import AsyncVolume, TwinveilError, WrongPassphraseError
 from twinveil.cli.control import wire
 from twinveil.cli.failures import FAILURE, USAGE
 from twinveil.cli.requests import BY_NAME, Request
-from twinveil_protocol import awake
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support import awake
+from twinveil_protocol.support.workers import in_thread
 
 _MOST_CALLERS = 16
 _REQUEST_SECONDS = 30

@@ -6,7 +6,7 @@ import typer
 
 from twinveil.cli.roster import Agent, report_change
 from twinveil.cli.settings import Settings
-from twinveil_protocol.address import split_address
+from twinveil_protocol.wire.address import split_address
 
 
 def agents_set_address(

@@ -10,7 +10,7 @@ import typer
 
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import format_size, printable
+from twinveil_protocol.support.human import format_size, printable
 
 
 def demo(
@@ -23,7 +23,7 @@ def demo(
     """Put a file in a temporary volume, get it, and show what each cloud saw."""
     from twinveil.cli import walkthrough
     from twinveil.cli.sample import write_sample
-    from twinveil_protocol.event_loop import run_in_loop
+    from twinveil_protocol.support.event_loop import run_in_loop
 
     with tempfile.TemporaryDirectory(prefix="twinveil-demo-") as folder:
         # A copy can be read twice and has a size, which a pipe or a growing file cannot promise.

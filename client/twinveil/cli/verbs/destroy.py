@@ -9,7 +9,7 @@ import typer
 from twinveil.cli.failures import CommandError
 from twinveil.cli.options import recovery_file
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import printable
+from twinveil_protocol.support.human import printable
 
 _WORD = "destroy"
 

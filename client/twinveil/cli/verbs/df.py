@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from twinveil.cli.file_verbs import look_up
 from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue import Catalogue

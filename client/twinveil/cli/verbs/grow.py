@@ -4,7 +4,7 @@ from typing import Annotated
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 
 def grow(

@@ -9,7 +9,7 @@ import typer
 from twinveil.cli.copying import ONE_CLOUD_NOTE, quoted
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import format_size, printable
+from twinveil_protocol.support.human import format_size, printable
 
 LOCAL_WARNING = "Local mode is for trying and testing: it hides nothing from this machine's owner."
 
@@ -49,7 +49,7 @@ def init(
         )
 
     from twinveil import AsyncVolume, Status
-    from twinveil_protocol.event_loop import run_in_loop
+    from twinveil_protocol.support.event_loop import run_in_loop
 
     folder = settings.folder()
     create = partial(

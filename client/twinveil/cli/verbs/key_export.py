@@ -9,7 +9,7 @@ import typer
 from twinveil.cli.failures import CommandError
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import printable
+from twinveil_protocol.support.human import printable
 
 
 def key_export(

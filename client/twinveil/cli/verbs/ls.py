@@ -9,7 +9,7 @@ import typer
 
 from twinveil.cli.file_verbs import Recursive, look_up
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import format_size, printable
+from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue import Catalogue

@@ -8,7 +8,7 @@ from twinveil.cli.options import size_option
 from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
 from twinveil.cli.verbs.init import Preset
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil import Estimate

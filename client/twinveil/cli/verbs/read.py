@@ -12,7 +12,7 @@ from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Sink
 from twinveil.cli.transfer import copy_out, room_after
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume

@@ -7,7 +7,7 @@ import typer
 
 from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 
 def rebalance(

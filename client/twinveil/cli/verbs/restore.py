@@ -10,8 +10,8 @@ from twinveil.cli.options import recovery_file
 from twinveil.cli.output import moment
 from twinveil.cli.progress import steps
 from twinveil.cli.settings import Settings
-from twinveil_protocol.address import split_address
-from twinveil_protocol.human import cited, printable
+from twinveil_protocol.support.human import cited, printable
+from twinveil_protocol.wire.address import split_address
 
 
 def restore(

@@ -10,7 +10,7 @@ from twinveil.cli import copying
 from twinveil.cli.losses import report_losses
 from twinveil.cli.progress import steps
 from twinveil.cli.settings import Settings
-from twinveil_protocol.human import printable
+from twinveil_protocol.support.human import printable
 
 
 def salvage(

@@ -4,8 +4,8 @@ import time
 
 from twinveil.cli.output import moment, table
 from twinveil.cli.settings import Settings
-from twinveil_protocol.durations import format_age
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.durations import format_age
+from twinveil_protocol.support.human import format_size
 
 _SEE_DOCTOR = ": a cloud has sent wrong data; see `twinveil doctor`"
 

@@ -10,7 +10,7 @@ from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Source
 from twinveil.cli.transfer import copy_in
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume

@@ -3,7 +3,7 @@
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from twinveil_protocol.arrays import Ints
+from twinveil_protocol.wire.arrays import Ints
 
 
 def permutation(key: bytes, count: int) -> Ints:

@@ -9,7 +9,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from twinveil_protocol.channel import ProtocolError
+from twinveil_protocol.wire.channel import ProtocolError
 
 # The signature does not cover its own framing, so a changed copy would otherwise pass as a twin.
 _SIGNATURE_HEADER = b"\x03\x41\x00"

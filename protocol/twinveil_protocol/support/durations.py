@@ -2,7 +2,7 @@
 
 import re
 
-from twinveil_protocol.human import cited
+from twinveil_protocol.support.human import cited
 
 _SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _SPELLINGS = {

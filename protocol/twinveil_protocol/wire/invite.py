@@ -5,7 +5,7 @@ import hashlib
 import re
 from dataclasses import dataclass, field
 
-from twinveil_protocol.address import split_address
+from twinveil_protocol.wire.address import split_address
 
 _PREFIX = "twinveil1-"
 _CHECK_BYTES = 4

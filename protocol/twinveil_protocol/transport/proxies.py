@@ -13,8 +13,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from urllib.parse import unquote_to_bytes
 
-from twinveil_protocol.address import split_address
-from twinveil_protocol.channel import LinkError
+from twinveil_protocol.wire.address import split_address
+from twinveil_protocol.wire.channel import LinkError
 
 _PROXY_VARIABLES = ("https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY")
 _EXEMPTION_VARIABLES = ("no_proxy", "NO_PROXY")

@@ -1,6 +1,6 @@
 """Collecting an operation's chunks, up to a size that was fixed before the first arrived."""
 
-from twinveil_protocol.channel import ProtocolError
+from twinveil_protocol.wire.channel import ProtocolError
 
 
 class Payload:

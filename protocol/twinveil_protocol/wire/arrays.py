@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.limits import OFFSET_BYTES
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.limits import OFFSET_BYTES
 
 Buffer = bytes | bytearray | memoryview
 Rows = NDArray[np.uint8]

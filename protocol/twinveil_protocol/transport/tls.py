@@ -10,7 +10,7 @@ from typing import Any
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from twinveil_protocol.identity import Identity
+from twinveil_protocol.crypto.identity import Identity
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import ipaddress
 import re
 
-from twinveil_protocol.human import cited
+from twinveil_protocol.support.human import cited
 
 _ADDRESS = re.compile(r"(?:([A-Za-z0-9._-]{1,253})|\[([0-9A-Fa-f:.]{2,45})\]):([0-9]{1,5})")
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import msgpack
 from pydantic import ValidationError
 
-from twinveil_protocol.arrays import Buffer
-from twinveil_protocol.channel import ProtocolError
-from twinveil_protocol.limits import CHUNK_BYTES, MAX_MESSAGE_BYTES, WIRE_VERSION
-from twinveil_protocol.messages import BY_TAG, Chunk, Greeting, Message
+from twinveil_protocol.wire.arrays import Buffer
+from twinveil_protocol.wire.channel import ProtocolError
+from twinveil_protocol.wire.limits import CHUNK_BYTES, MAX_MESSAGE_BYTES, WIRE_VERSION
+from twinveil_protocol.wire.messages import BY_TAG, Chunk, Greeting, Message
 
 _TAGS = {kind: tag for tag, kind in enumerate(BY_TAG)}
 _FIELDS = {kind: tuple(kind.model_fields) for kind in BY_TAG}

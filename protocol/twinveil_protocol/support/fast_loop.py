@@ -5,7 +5,7 @@ from typing import Any
 
 import uvloop
 
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support.workers import in_thread
 
 
 class FastLoop(uvloop.Loop):

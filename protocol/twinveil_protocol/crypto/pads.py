@@ -5,8 +5,8 @@ import threading
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 
-from twinveil_protocol.arrays import Mask, Rows, as_buffer
-from twinveil_protocol.limits import TWEAK_BYTES
+from twinveil_protocol.wire.arrays import Mask, Rows, as_buffer
+from twinveil_protocol.wire.limits import TWEAK_BYTES
 
 _TILE_BYTES = 2**19  # small enough for the CPU's cache, large enough to take the GIL rarely
 

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from twinveil_protocol.arrays import Rows
-from twinveil_protocol.workers import Workers
+from twinveil_protocol.support.workers import Workers
+from twinveil_protocol.wire.arrays import Rows
 
 T = TypeVar("T")
 

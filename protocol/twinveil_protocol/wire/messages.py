@@ -12,7 +12,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from twinveil_protocol import limits
+from twinveil_protocol.wire import limits
 
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 Partition = Annotated[int, Field(ge=0, lt=limits.MAX_PARTITIONS)]

@@ -4,7 +4,7 @@ import socket
 
 from aiohttp.abc import AbstractResolver, ResolveResult
 
-from twinveil_protocol.workers import in_thread
+from twinveil_protocol.support.workers import in_thread
 
 
 class Resolver(AbstractResolver):

@@ -11,7 +11,7 @@ import stat
 import time
 from collections.abc import Callable
 
-from twinveil_protocol.human import format_size
+from twinveil_protocol.support.human import format_size
 
 WAIT_SECONDS = 60.0
 _WRITER_SECONDS = 5.0

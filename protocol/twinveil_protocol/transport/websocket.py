@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 import aiohttp
 
-from twinveil_protocol import awake, descriptors
-from twinveil_protocol.address import split_address
-from twinveil_protocol.channel import Channel, LinkError, ProtocolError
-from twinveil_protocol.identity import Identity
-from twinveil_protocol.limits import MAX_MESSAGE_BYTES
-from twinveil_protocol.proxies import Proxy, proxy_for
-from twinveil_protocol.resolver import Resolver
-from twinveil_protocol.tls import Meter, client_context
+from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.support import awake, descriptors
+from twinveil_protocol.transport.proxies import Proxy, proxy_for
+from twinveil_protocol.transport.resolver import Resolver
+from twinveil_protocol.transport.tls import Meter, client_context
+from twinveil_protocol.wire.address import split_address
+from twinveil_protocol.wire.channel import Channel, LinkError, ProtocolError
+from twinveil_protocol.wire.limits import MAX_MESSAGE_BYTES
 
 if TYPE_CHECKING:
     from aiohttp import web

@@ -4,7 +4,7 @@ import hashlib
 import struct
 
 from twinveil_checksum import Checksum
-from twinveil_protocol.arrays import Rows, as_buffer
+from twinveil_protocol.wire.arrays import Rows, as_buffer
 
 
 class LevelHash:

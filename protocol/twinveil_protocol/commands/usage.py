@@ -9,7 +9,7 @@ from typing import Any
 
 from typer.core import TyperGroup
 
-from twinveil_protocol.human import error_line
+from twinveil_protocol.support.human import error_line
 
 _TYPE = re.compile(r" <([^<>]*)>(?:\.\.\.)?$")
 _RANGE = re.compile(r"\b(\d{1,20})<=x<=(\d+)")

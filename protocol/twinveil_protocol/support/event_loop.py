@@ -5,7 +5,8 @@ from collections.abc import Coroutine
 from functools import partial
 from typing import Any, TypeVar
 
-from twinveil_protocol import descriptors, interruption
+from twinveil_protocol.commands import interruption
+from twinveil_protocol.support import descriptors
 
 T = TypeVar("T")
 
@@ -14,7 +15,7 @@ def new_loop() -> asyncio.AbstractEventLoop:
     descriptors.reserve_standard()  # libuv aborts the process if it is handed one of them
     loop: asyncio.AbstractEventLoop
     try:
-        from twinveil_protocol.fast_loop import FastLoop
+        from twinveil_protocol.support.fast_loop import FastLoop
     except RuntimeError:  # uvloop cannot be imported once the main thread has ended
         loop = asyncio.SelectorEventLoop()
     else:
