@@ -3,8 +3,9 @@
 import logging
 import os
 
-from twinveil_agent import agent, visit
 from twinveil_agent.cli import main
+from twinveil_agent.server import agent
+from twinveil_agent.volume import connection
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode
 
@@ -24,7 +25,7 @@ def _decode(frame):
 
 def _plant(message):
     """The mistakes that the log's allow-list cannot prevent."""
-    log = logging.getLogger("twinveil_agent.reads")
+    log = logging.getLogger("twinveil_agent.volume.reads")
     if isinstance(message, m.Begin):
         log.debug("session begun", extra={"detail": message.pad_key.hex()})
         log.debug(f"token {message.token!r}")
@@ -34,5 +35,5 @@ def _plant(message):
 
 
 if __name__ == "__main__":
-    agent.decode = visit.decode = _decode
+    agent.decode = connection.decode = _decode
     main()

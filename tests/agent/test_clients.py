@@ -9,8 +9,8 @@ import pytest
 from tests.agent.helpers import ADMIN, PASSPHRASE, create, metric, stored
 from tests.support.processes import AgentProcess, wait_until
 from twinveil import AgentRefusedError, Volume
-from twinveil_agent import clients
-from twinveil_agent.registry import StoredInvite
+from twinveil_agent.accounts import clients
+from twinveil_agent.accounts.registry import StoredInvite
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,8 @@ import pytest
 from tests.agent.helpers import ADMIN, PASSPHRASE, create, events, get, samples, stored
 from tests.support.processes import AgentProcess, running
 from twinveil import AgentRefusedError, Volume
-from twinveil_agent.logs import JsonFormatter
-from twinveil_agent.registry import StoredIdentity
+from twinveil_agent.accounts.registry import StoredIdentity
+from twinveil_agent.server.logs import JsonFormatter
 from twinveil_protocol.wire.invite import Invite
 
 ROOT = Path(__file__).parents[2]
@@ -102,7 +102,7 @@ def test_logs_and_metrics_hold_no_secret_and_no_offset(tmp_path, s3_bucket, monk
         assert ("read", "count") in numbers_in(events(agents[0]))
 
 
-@pytest.mark.parametrize("logger", ["twinveil_agent.reads", "botocore.endpoint"])
+@pytest.mark.parametrize("logger", ["twinveil_agent.volume.reads", "botocore.endpoint"])
 def test_arguments_unlisted_fields_and_exception_texts_are_left_out(logger):
     try:
         raise ValueError("hunter2")

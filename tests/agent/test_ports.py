@@ -11,11 +11,11 @@ import uvloop
 
 from tests.agent.helpers import ADMIN, create, events, get, metric
 from tests.support.processes import AgentProcess, wait_until
-from twinveil_agent.agent import Agent
 from twinveil_agent.config import Config
-from twinveil_agent.gate import Gate
-from twinveil_agent.readiness import CACHE_SECONDS, Readiness
-from twinveil_agent.server import serve
+from twinveil_agent.server.agent import Agent
+from twinveil_agent.server.gate import Gate
+from twinveil_agent.server.listener import serve
+from twinveil_agent.server.readiness import CACHE_SECONDS, Readiness
 from twinveil_agent.stores import StoreError
 from twinveil_protocol.crypto.identity import Identity, fingerprint
 from twinveil_protocol.transport.websocket import TlsDialer, dial_as_stranger

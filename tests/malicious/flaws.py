@@ -9,7 +9,7 @@ from twinveil.engine.session import Session
 from twinveil.links import link
 from twinveil.oram.codeword import Codewords
 from twinveil.oram.merge import Merge
-from twinveil_agent.peers import Peers
+from twinveil_agent.volume.peers import Peers
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.limits import TAIL_BYTES

@@ -11,9 +11,9 @@ from tests.malicious.flaws import wrap
 from tests.malicious.patterns import check_filled, filled_world, start_hosts
 from tests.malicious.specimens import SLOT_BYTES, specimens
 from twinveil.engine.checkpoint import take_checkpoint
-from twinveil_agent.agent import Agent
-from twinveil_agent.peers import Peers
-from twinveil_agent.visit import Visit
+from twinveil_agent.server.agent import Agent
+from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.peers import Peers
 from twinveil_protocol.crypto.identity import Identity, short_name
 from twinveil_protocol.wire import messages as m
 

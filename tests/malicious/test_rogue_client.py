@@ -8,8 +8,8 @@ import pytest
 from tests.malicious.caller import Caller, numbered
 from tests.malicious.patterns import check_filled, filled_world, start_hosts
 from tests.malicious.specimens import SLOT_BYTES, specimens
-from twinveil_agent import reads
-from twinveil_agent.session import Session
+from twinveil_agent.volume import reads
+from twinveil_agent.volume.session import Session
 from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.wire import limits
 from twinveil_protocol.wire import messages as m
@@ -105,7 +105,7 @@ def test_levels_announced_and_never_sent_are_bounded():
 
 
 def test_open_operations_are_bounded(monkeypatch):
-    monkeypatch.setattr("twinveil_agent.visit.MAX_OPEN_OPERATIONS", 100)
+    monkeypatch.setattr("twinveil_agent.volume.connection.MAX_OPEN_OPERATIONS", 100)
     check_refused([order(m.Expect, op=op, source=1) for op in range(9, 200)], "violation")
 
 

@@ -13,9 +13,9 @@ from twinveil.engine.check import check_levels
 from twinveil.engine.checkpoint import take_checkpoint
 from twinveil.engine.session import Session
 from twinveil.oram.keys import Keys
-from twinveil_agent import reads
-from twinveil_agent.peers import Peers
-from twinveil_agent.shelf import HEADER_BYTES
+from twinveil_agent.volume import reads
+from twinveil_agent.volume.levels import HEADER_BYTES
+from twinveil_agent.volume.peers import Peers
 from twinveil_protocol.crypto.pads import PadKey
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode

@@ -16,7 +16,7 @@ from twinveil.oram.stash import SCRATCH
 from twinveil.state import snapshot
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
-from twinveil_agent import merges
+from twinveil_agent.volume import merges
 from twinveil_protocol.crypto.pads import PadKey
 from twinveil_protocol.wire.limits import SLOT_OVERHEAD_BYTES, TWEAK_BYTES
 

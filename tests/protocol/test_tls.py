@@ -11,7 +11,7 @@ from twinveil import AgentRefusedError, AgentUnreachableError
 from twinveil.links.enrolment import enrol
 from twinveil.links.link import greet
 from twinveil_agent.config import Config
-from twinveil_agent.server import serve
+from twinveil_agent.server.listener import serve
 from twinveil_protocol.crypto.identity import Identity, check_certificate
 from twinveil_protocol.transport.tls import server_context
 from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, dial_as_stranger

@@ -12,4 +12,4 @@ def _tables_built_once(monkeypatch):
     """They follow from their keys alone, and each session would build them anew."""
     monkeypatch.setattr("twinveil.oram.codeword.Checksum", _CHECKSUM)
     monkeypatch.setattr("twinveil.oram.codeword.TailSolver", _SOLVER)
-    monkeypatch.setattr("twinveil_agent.session.Checksum", _CHECKSUM)
+    monkeypatch.setattr("twinveil_agent.volume.session.Checksum", _CHECKSUM)

@@ -7,7 +7,7 @@ import aiohttp
 from aiohttp import web
 
 from twinveil_agent.config import Config
-from twinveil_agent.server import serve
+from twinveil_agent.server.listener import serve
 from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.transport.tls import server_context
 from twinveil_protocol.transport.websocket import ROUTE, TlsDialer

@@ -19,7 +19,7 @@ from twinveil import Access, IntegrityError
 from twinveil.engine.check import check_levels
 from twinveil.engine.moving import move_partitions
 from twinveil.state.snapshot import Snapshot, open_piece
-from twinveil_agent.shelf import HEADER_BYTES
+from twinveil_agent.volume.levels import HEADER_BYTES
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode
 

@@ -24,7 +24,7 @@ from twinveil.oram.randomness import Randomness
 from twinveil.state.database import Table
 from twinveil.state.positions import Positions
 from twinveil.state.wrapping import wrap
-from twinveil_agent.registry import Registry
+from twinveil_agent.accounts.registry import Registry
 from twinveil_protocol.wire import messages as m
 
 KEYS = Keys(b"v" * 16, bytes(range(32)))

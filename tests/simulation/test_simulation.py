@@ -12,9 +12,9 @@ from twinveil.engine.offers import Offers
 from twinveil.engine.pipeline import Pipeline
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
-from twinveil_agent.checkpoints import Checkpoints
-from twinveil_agent.shelf import Shelf
-from twinveil_agent.volumes import HostedVolume
+from twinveil_agent.volume.checkpoints import Checkpoints
+from twinveil_agent.volume.hosted import HostedVolume
+from twinveil_agent.volume.levels import Shelf
 
 
 @pytest.mark.parametrize("first", range(0, 200, 50))

@@ -15,11 +15,11 @@ from twinveil.oram.randomness import Randomness
 from twinveil.state.journal import Journal
 from twinveil.state.meta import Member
 from twinveil.state.state import State
-from twinveil_agent.agent import Agent
-from twinveil_agent.registry import Registry
-from twinveil_agent.settings import Settings
+from twinveil_agent.accounts.registry import Registry
+from twinveil_agent.server.agent import Agent
 from twinveil_agent.stores import StoreError
 from twinveil_agent.stores.retry import RetryingStore
+from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.crypto.identity import Identity
 
 BLOCK = 1024

@@ -10,9 +10,9 @@ from typing import Any, ParamSpec, TypeVar
 
 from tests.support.emulators import AZURE_ACCOUNT
 from twinveil_agent.stores import Store
-from twinveil_agent.stores.azure_blob import AzureContainer
-from twinveil_agent.stores.object_store import ObjectStore
-from twinveil_agent.stores.s3 import S3Bucket
+from twinveil_agent.stores.buckets.azure_blob import AzureContainer
+from twinveil_agent.stores.buckets.object_store import ObjectStore
+from twinveil_agent.stores.buckets.s3 import S3Bucket
 
 P = ParamSpec("P")
 S = TypeVar("S", bound=Store)

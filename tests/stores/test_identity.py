@@ -19,7 +19,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.stores.helpers import Reply, Request, bare, closing, fake_endpoint, refusal, run_async
 from twinveil_agent.stores import StoreError, StoreUnavailableError, open_store
-from twinveil_agent.stores.azure_identity import Identity
+from twinveil_agent.stores.buckets.azure_identity import Identity
 
 CHALLENGE = (
     "Bearer authorization_uri=https://127.0.0.1/tenant/oauth2/authorize "
@@ -176,7 +176,7 @@ async def test_s3_waits_out_its_identity_services(
     aws_look_ups: list[Any], monkeypatch: pytest.MonkeyPatch, outage: Exception | None
 ) -> None:
     # Only the store's view of the setting changes. boto3's own look-up stays off.
-    monkeypatch.setattr("twinveil_agent.stores.s3._may_have_role", lambda: True)
+    monkeypatch.setattr("twinveil_agent.stores.buckets.s3._may_have_role", lambda: True)
     aws_look_ups.append(outage)
     with fake_endpoint(lambda _: Reply(200, b"data")) as (endpoint, _):
         async with closing(open_store("s3://bucket", endpoint=endpoint)) as store:

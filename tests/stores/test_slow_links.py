@@ -13,7 +13,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from tests.stores.helpers import Reply, bare, fake_endpoint, run_async
-from twinveil_agent.stores import Range, StoreUnavailableError, azure_blob, connections, s3
+from twinveil_agent.stores import Range, StoreUnavailableError
+from twinveil_agent.stores.buckets import azure_blob, connections, s3
 
 MIB = 2**20
 STALL_SECONDS = 1.0

@@ -12,7 +12,7 @@ from twinveil_agent.errors import ConfigError, OperatorError
 from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:
-    from twinveil_agent.registry import Registry
+    from twinveil_agent.accounts.registry import Registry
 
 _MOST_ANSWER_CHARS = 4096
 
@@ -29,7 +29,7 @@ def list_clients(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
 ) -> None:
     """Show each client's label, quota and volumes."""
-    from twinveil_agent import clients
+    from twinveil_agent.accounts import clients
 
     config = load_config(config_file)
 
@@ -88,7 +88,7 @@ def quota(
     config_file: ConfigFile = None,
 ) -> None:
     """Set the most that a client's volumes' sizes may add up to."""
-    from twinveil_agent import clients
+    from twinveil_agent.accounts import clients
 
     quota_bytes, config = values.quota_bytes(size), load_config(config_file)
     effective = config.quota if quota_bytes is None else quota_bytes
@@ -114,7 +114,7 @@ def revoke(
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before deleting.")] = False,
 ) -> None:
     """Shut a client out for good. A running agent ends its sessions within seconds."""
-    from twinveil_agent import clients
+    from twinveil_agent.accounts import clients
 
     config = load_config(config_file)
     name, record = with_registry(config, lambda registry: clients.find(registry, client))

@@ -87,7 +87,7 @@ def init(
 
 
 async def _first_invite(config: "Config") -> tuple[str, str]:
-    from twinveil_agent.registry import Registry, agent_names
+    from twinveil_agent.accounts.registry import Registry, agent_names
     from twinveil_agent.stores.probe import probe
 
     address = config.public_address()

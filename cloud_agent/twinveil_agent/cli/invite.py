@@ -7,7 +7,7 @@ from twinveil_agent.cli import values
 from twinveil_agent.cli.shared import ConfigFile, load_config, say, with_registry
 
 if TYPE_CHECKING:
-    from twinveil_agent.registry import Registry
+    from twinveil_agent.accounts.registry import Registry
 
 
 def invite(

@@ -12,6 +12,6 @@ def run(
     """Serve until SIGTERM, SIGINT or SIGHUP."""
     config = load_config(config_file)
 
-    from twinveil_agent import process
+    from twinveil_agent.server import process
 
     process.run(config, child)

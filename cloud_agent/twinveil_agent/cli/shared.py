@@ -12,8 +12,8 @@ from twinveil_agent.errors import ConfigError
 from twinveil_protocol.support.human import error_line
 
 if TYPE_CHECKING:
+    from twinveil_agent.accounts.registry import Registry
     from twinveil_agent.config import Config
-    from twinveil_agent.registry import Registry
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ def load_config(path: Path | None) -> "Config":
 
 def with_registry(config: "Config", work: Callable[["Registry"], Awaitable[T]]) -> T:
     """Never makes an identity: one made by a typo would have no clients, and useless invites."""
-    from twinveil_agent.registry import Registry, agent_names, has_identity
+    from twinveil_agent.accounts.registry import Registry, agent_names, has_identity
     from twinveil_protocol.support.event_loop import run_in_loop
 
     async def opened() -> T:

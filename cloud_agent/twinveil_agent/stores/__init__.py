@@ -1,6 +1,6 @@
 """Where an agent keeps its objects: a folder, S3 or Azure Blob, behind one contract."""
 
-from twinveil_agent.stores.cache import CachedStore
+from twinveil_agent.stores.cache.store import CachedStore
 from twinveil_agent.stores.contract import (
     Data,
     ObjectExistsError,

@@ -6,10 +6,10 @@ from pathlib import Path
 from random import Random
 from urllib.parse import unquote_to_bytes, urlsplit
 
-from twinveil_agent.stores.cache import CachedStore
+from twinveil_agent.stores.buckets.object_store import Bucket, ObjectStore
+from twinveil_agent.stores.cache.store import CachedStore
 from twinveil_agent.stores.contract import Store, StoreError
 from twinveil_agent.stores.disk import DiskStore
-from twinveil_agent.stores.object_store import Bucket, ObjectStore
 from twinveil_agent.stores.retry import RetryingStore
 
 _FORMS = "file:///folder, s3://bucket/prefix or azure://account/container/prefix"
@@ -101,7 +101,7 @@ def _s3_bucket(name: str, endpoint: str | None, region: str | None) -> Bucket:
     if region is not None and not _REGION.fullmatch(region):
         raise StoreError("a region is a name such as eu-west-1")
     try:
-        from twinveil_agent.stores.s3 import S3Bucket
+        from twinveil_agent.stores.buckets.s3 import S3Bucket
     except ImportError as error:
         raise StoreError("s3:// needs the `aws` extra: pip install 'twinveil[aws]'") from error
     return S3Bucket(name, endpoint, region)
@@ -113,7 +113,7 @@ def _azure_container(account: str, name: str, endpoint: str | None) -> Bucket:
             "an Azure URL is azure://account/container/prefix, with valid lower-case names"
         )
     try:
-        from twinveil_agent.stores.azure_blob import AzureContainer
+        from twinveil_agent.stores.buckets.azure_blob import AzureContainer
     except ImportError as error:
         raise StoreError(
             "azure:// needs the `azure` extra: pip install 'twinveil[azure]'"

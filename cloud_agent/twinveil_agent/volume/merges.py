@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from twinveil_agent.peers import Inbox
-from twinveil_agent.shelf import HEADER_BYTES
 from twinveil_agent.stores import ObjectMissingError
+from twinveil_agent.volume.levels import HEADER_BYTES
+from twinveil_agent.volume.peers import Inbox
 from twinveil_protocol.crypto.computing import compute
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.permutation import permutation
@@ -29,7 +29,7 @@ from twinveil_protocol.wire.messages import Copy, Expect, Pull, Shuffle
 from twinveil_protocol.wire.payload import Payload
 
 if TYPE_CHECKING:
-    from twinveil_agent.session import Session
+    from twinveil_agent.volume.session import Session
 
 
 async def shuffle(session: Session, order: Shuffle) -> None:

@@ -8,7 +8,7 @@ import asyncio
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from twinveil_agent.meters import Meters
+from twinveil_agent.volume.meters import Meters
 from twinveil_protocol.support.concurrency import Signal, Tasks
 from twinveil_protocol.wire.arrays import Buffer
 from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError

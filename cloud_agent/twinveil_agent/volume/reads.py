@@ -12,7 +12,7 @@ from twinveil_protocol.wire.limits import OFFSET_BYTES, TAIL_BYTES, TWEAK_BYTES,
 from twinveil_protocol.wire.messages import Reads
 
 if TYPE_CHECKING:
-    from twinveil_agent.session import Session
+    from twinveil_agent.volume.session import Session
 
 
 async def answer(session: Session, order: Reads) -> None:

@@ -15,7 +15,8 @@ from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from urllib3.exceptions import HTTPError
 
-from twinveil_agent.stores.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
+from twinveil_agent.stores.buckets.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
+from twinveil_agent.stores.buckets.object_store import CONNECTIONS, PART_BYTES, send_part, split
 from twinveil_agent.stores.contract import (
     Data,
     ObjectExistsError,
@@ -24,7 +25,6 @@ from twinveil_agent.stores.contract import (
     StoreUnavailableError,
 )
 from twinveil_agent.stores.keys import check_read_size
-from twinveil_agent.stores.object_store import CONNECTIONS, PART_BYTES, send_part, split
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from twinveil_agent.accounts.registry import REVOCATION_SECONDS, Client, Registry, agent_names
 from twinveil_agent.errors import ConfigError, OperatorError
-from twinveil_agent.history import StoredHistory
 from twinveil_agent.records import load
-from twinveil_agent.registry import REVOCATION_SECONDS, Client, Registry, agent_names
+from twinveil_agent.volume.history import StoredHistory
 from twinveil_protocol.support.human import cited
 
 # By then a running agent has noticed a revocation, told the client, and ended its writes.

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 
 from aiohttp import web
 
-from twinveil_agent.gate import Gate
-from twinveil_agent.metrics import CONTENT_TYPE, Metrics
-from twinveil_agent.readiness import Readiness
+from twinveil_agent.server.gate import Gate
+from twinveil_agent.server.metrics import CONTENT_TYPE, Metrics
+from twinveil_agent.server.readiness import Readiness
 
 _CONNECTIONS = 32
 _CONNECTION_SECONDS = 15

@@ -6,9 +6,9 @@ from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+from twinveil_agent.stores.cache.entries import Shelf, Ticket
 from twinveil_agent.stores.contract import Data, ObjectMissingError, Range, Store, StoreError
 from twinveil_agent.stores.keys import check_key, check_keys, group_by_key
-from twinveil_agent.stores.shelf import Shelf, Ticket
 from twinveil_agent.stores.workers import Workers
 
 _RUNNING_REFILLS = 2

@@ -3,16 +3,16 @@
 import asyncio
 import logging
 
-from twinveil_agent.checkpoints import Checkpoints
-from twinveil_agent.history import History, StoredHistory
+from twinveil_agent.accounts.registry import Registry
 from twinveil_agent.records import load
 from twinveil_agent.refusal import RefusedError
-from twinveil_agent.registry import Registry
-from twinveil_agent.session import Session
-from twinveil_agent.settings import Settings
-from twinveil_agent.shelf import Shelf
 from twinveil_agent.stores import StoreError
-from twinveil_agent.visit import Visit
+from twinveil_agent.volume.checkpoints import Checkpoints
+from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.history import History, StoredHistory
+from twinveil_agent.volume.levels import Shelf
+from twinveil_agent.volume.session import Session
+from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.crypto.identity import check_certificate
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Channel

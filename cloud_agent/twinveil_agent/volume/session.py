@@ -3,14 +3,14 @@
 import contextlib
 from collections.abc import Iterator
 
-from twinveil_agent import merges, reads
-from twinveil_agent.checkpoints import Checkpoints
-from twinveil_agent.history import History
-from twinveil_agent.peers import Inbox, Peers
 from twinveil_agent.refusal import RefusedError
-from twinveil_agent.settings import Settings
-from twinveil_agent.shelf import Shelf
-from twinveil_agent.visit import Visit
+from twinveil_agent.volume import merges, reads
+from twinveil_agent.volume.checkpoints import Checkpoints
+from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.history import History
+from twinveil_agent.volume.levels import Shelf
+from twinveil_agent.volume.peers import Inbox, Peers
+from twinveil_agent.volume.settings import Settings
 from twinveil_checksum import Checksum
 from twinveil_protocol.crypto.computing import Batched
 from twinveil_protocol.crypto.pads import PadKey

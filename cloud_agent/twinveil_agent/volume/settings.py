@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from twinveil_agent.meters import Meters
+from twinveil_agent.volume.meters import Meters
 from twinveil_protocol.support.concurrency import Budget
 from twinveil_protocol.wire.channel import Dialer
 

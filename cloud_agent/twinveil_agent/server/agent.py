@@ -6,13 +6,13 @@ import logging
 from collections.abc import Iterator
 from importlib.metadata import version
 
+from twinveil_agent.accounts.registry import Client, Registry
 from twinveil_agent.refusal import RefusedError, as_refusal
-from twinveil_agent.registry import Client, Registry
-from twinveil_agent.settings import Settings
 from twinveil_agent.stores import StoreError
 from twinveil_agent.stores.probe import probe
-from twinveil_agent.visit import Visit
-from twinveil_agent.volumes import HostedVolume, stored_histories
+from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.hosted import HostedVolume, stored_histories
+from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.crypto.identity import short_name
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.human import format_size

@@ -3,8 +3,8 @@
 import re
 
 from twinveil_agent.records import Record, load
-from twinveil_agent.shelf import LevelId
 from twinveil_agent.stores import ObjectMissingError, Store
+from twinveil_agent.volume.levels import LevelId
 from twinveil_protocol.support.concurrency import finish
 
 _MANIFEST = "manifest"

@@ -15,8 +15,9 @@ from azure.storage.blob import BlobBlock, BlobClient, BlobServiceClient, Contain
 from requests import RequestException, Response, Session
 from requests.adapters import HTTPAdapter
 
-from twinveil_agent.stores.azure_identity import Identity
-from twinveil_agent.stores.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
+from twinveil_agent.stores.buckets.azure_identity import Identity
+from twinveil_agent.stores.buckets.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
+from twinveil_agent.stores.buckets.object_store import CONNECTIONS, PART_BYTES, send_part, split
 from twinveil_agent.stores.contract import (
     Data,
     ObjectExistsError,
@@ -25,7 +26,6 @@ from twinveil_agent.stores.contract import (
     StoreUnavailableError,
 )
 from twinveil_agent.stores.keys import check_read_size
-from twinveil_agent.stores.object_store import CONNECTIONS, PART_BYTES, send_part, split
 
 _MAX_BLOCKS = 50_000
 # InvalidBlockList: a rival's commit discarded our blocks, and the next try will find its blob.

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from twinveil_agent.agent import Agent
+from twinveil_agent.accounts.registry import REVOCATION_SECONDS, Registry, agent_names, has_identity
 from twinveil_agent.config import Config
-from twinveil_agent.gate import Gate
-from twinveil_agent.readiness import Readiness
-from twinveil_agent.registry import REVOCATION_SECONDS, Registry, agent_names, has_identity
-from twinveil_agent.settings import Settings
+from twinveil_agent.server.agent import Agent
+from twinveil_agent.server.gate import Gate
+from twinveil_agent.server.readiness import Readiness
 from twinveil_agent.stores import Store, StoreError
+from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.transport.tls import server_context
 from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, WebSocketChannel
 from twinveil_protocol.wire.limits import MAX_MESSAGE_BYTES, MAX_STRANGER_MESSAGE_BYTES
@@ -47,8 +47,8 @@ async def serve(config: Config) -> AsyncIterator[Running]:
         readiness = Readiness(registry.check_identity)
         admin_address = None
         if config.admin_listen is not None:  # opened first, so that it answers during the stop
-            from twinveil_agent.admin import admin_port
-            from twinveil_agent.metrics import Metrics
+            from twinveil_agent.server.admin import admin_port
+            from twinveil_agent.server.metrics import Metrics
 
             admin = admin_port(config.admin_listen, readiness, Metrics(agent.settings, gate))
             admin_address = await stack.enter_async_context(admin)

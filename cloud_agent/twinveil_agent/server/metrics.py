@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from twinveil_agent.gate import Gate
-from twinveil_agent.settings import Settings
+from twinveil_agent.server.gate import Gate
+from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.wire.messages import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
