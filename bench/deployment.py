@@ -15,8 +15,9 @@ from bench.purposes import TalliedChannel
 from bench.workload import BLOCK_BYTES, PASSPHRASE, fill, sustain
 from tests.support.emulators import Location
 from tests.support.processes import AgentProcess, running
-from twinveil import AsyncVolume, arguments, opening
+from twinveil import AsyncVolume
 from twinveil.oram.parameters import Parameters
+from twinveil.setup import arguments, opening
 from twinveil.state.database import Table
 from twinveil.state.packing import pack_head
 from twinveil.state.state import State

@@ -21,16 +21,16 @@ from twinveil.errors import (
 )
 
 if TYPE_CHECKING:
-    from twinveil.async_volume import AsyncVolume
+    from twinveil.api.async_volume import AsyncVolume
+    from twinveil.api.estimate import Estimate, Prices, estimate_volume
+    from twinveil.api.reports import AgentInfo, Stats, Status
+    from twinveil.api.volume import Volume
     from twinveil.engine.calls import Access
-    from twinveil.engine.check import Check, Damage
-    from twinveil.engine.diagnosis import Diagnosis, Finding
-    from twinveil.engine.roster import AgentLoad, Rebalance
-    from twinveil.estimate import Estimate, Prices, estimate_volume
+    from twinveil.fleet.diagnosis import Diagnosis, Finding
+    from twinveil.fleet.roster import AgentLoad, Rebalance
     from twinveil.oram.parameters import Tuning
-    from twinveil.recovery import Recovery
-    from twinveil.reports import AgentInfo, Stats, Status
-    from twinveil.volume import Volume
+    from twinveil.recovery.check import Check, Damage
+    from twinveil.recovery.restore import Recovery
 
 # Loaded on first use, so that `twinveil --help` does not wait for numpy and aiohttp.
 _HOMES = {

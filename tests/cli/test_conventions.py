@@ -14,7 +14,7 @@ from tests.cli.helpers import PASSPHRASE, Cli
 from tests.support.processes import AgentProcess
 from twinveil import Volume
 from twinveil.cli import VERBS
-from twinveil.cli.passphrase import obtain
+from twinveil.cli.terminal.passphrase import obtain
 
 
 def test_help_lists_every_verb_without_heavy_imports() -> None:

@@ -5,7 +5,7 @@ import tarfile
 from pathlib import Path
 
 from tests.cli.helpers import Cli
-from twinveil.cli.sample import write_sample
+from twinveil.cli.demo.sample import write_sample
 
 
 def test_the_demo_reports_what_it_observed_and_leaves_nothing(tmp_path: Path) -> None:

@@ -10,10 +10,11 @@ import pytest
 
 from tests.cli.helpers import Cli
 from tests.support.processes import wait_until
-from twinveil import Volume, arguments
-from twinveil.cli import passphrase
-from twinveil.cli.failures import CommandError
-from twinveil.cli.passphrase import obtain
+from twinveil import Volume
+from twinveil.cli.terminal import passphrase
+from twinveil.cli.terminal.failures import CommandError
+from twinveil.cli.terminal.passphrase import obtain
+from twinveil.setup import arguments
 from twinveil_agent import config
 from twinveil_protocol.support import bounded
 from twinveil_protocol.support.durations import parse_duration

@@ -12,8 +12,8 @@ import textwrap
 import pytest
 
 from twinveil import LocalStateError, WrongPassphraseError
-from twinveil.keyfile import document, lines, packing, read_key, write_key
-from twinveil.oram.keys import Keys
+from twinveil.oram.crypto.keys import Keys
+from twinveil.recovery.keyfile import document, lines, packing, read_key, write_key
 from twinveil.state.meta import Member, RecoveryKey
 from twinveil.state.wrapping import Wrapped, wrap
 from twinveil_protocol.crypto.identity import Identity

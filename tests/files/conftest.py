@@ -7,9 +7,9 @@ from tests.cli.helpers import PASSPHRASE, Cli
 from tests.files.helpers import create
 from tests.files.memory import MemoryVolume
 from tests.support.processes import AgentProcess, running_agents
-from twinveil.files import mounts
-from twinveil.files.catalogue import Catalogue
-from twinveil.files.filesystem import TwinveilFileSystem
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
+from twinveil.service import open_volumes
 
 
 @pytest.fixture(scope="session")
@@ -47,7 +47,7 @@ def memory(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> MemoryVolume:
     """What a file system opens in place of a real volume."""
     (folder := tmp_path / "memory-volume").mkdir()
     volume = MemoryVolume(600, folder)
-    monkeypatch.setattr(mounts, "_load", lambda *_: Catalogue.load(volume))
+    monkeypatch.setattr(open_volumes, "_load", lambda *_: Catalogue.load(volume))
     return volume
 
 

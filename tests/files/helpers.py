@@ -7,7 +7,7 @@ from pathlib import Path
 from tests.cli.helpers import PASSPHRASE
 from tests.support.processes import AgentProcess
 from twinveil import Volume
-from twinveil.files.filesystem import TwinveilFileSystem
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 
 BLOCK = 1024
 

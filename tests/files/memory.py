@@ -8,8 +8,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from twinveil import Access
-from twinveil.files.catalogue import Catalogue
-from twinveil.files.entries import File
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.entries import File
 
 WIDTH = 1030  # not a multiple of the cipher's block
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from twinveil.cli import file_verbs
 from twinveil.cli.settings import Settings
 from twinveil.cli.verbs import get, put
-from twinveil.files import mounts
+from twinveil.service import open_volumes
 
 
 class Verbs:
@@ -35,7 +35,7 @@ class Verbs:
 
 @contextlib.contextmanager
 def verbs_on(fs, folder, monkeypatch):
-    with mounts.using(fs._credentials) as mount:
+    with open_volumes.using(fs._credentials) as mount:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
                 module, "with_files", lambda _, work, __=None: mount.run(work(mount.catalogue))

@@ -3,7 +3,7 @@
 import pytest
 from fsspec.tests import abstract
 
-from twinveil.files.filesystem import TwinveilFileSystem
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 
 
 class Fixtures(abstract.AbstractFixtures):

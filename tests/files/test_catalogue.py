@@ -14,8 +14,16 @@ from twinveil import (
     LocalStateError,
     VolumeFullError,
 )
-from twinveil.files.catalogue import Catalogue
-from twinveil.files.entries import Content, File, Folder, Link, pack_entry, pack_key, unpack
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.entries import (
+    Content,
+    File,
+    Folder,
+    Link,
+    pack_entry,
+    pack_key,
+    unpack,
+)
 from twinveil.files.streaming import get_span, put_stream
 
 

@@ -10,9 +10,9 @@ import pytest
 from tests.files.helpers import BLOCK, noise
 from tests.files.odd_disks import fail_below, verbs_on
 from twinveil.cli import transfer
-from twinveil.cli.failures import PartialResultError
 from twinveil.cli.streams import Sink, Source
-from twinveil.files import steady
+from twinveil.cli.terminal.failures import PartialResultError
+from twinveil.files.local import steady
 from twinveil_protocol.support.event_loop import run_in_loop
 
 OLD = noise(576 * BLOCK)  # more than one read

@@ -11,7 +11,7 @@ import pytest
 from tests.cli.helpers import PASSPHRASE
 from tests.files.helpers import BLOCK, free_blocks, noise
 from twinveil import Volume, VolumeLockedError, VolumeNotFoundError, WrongPassphraseError
-from twinveil.files.filesystem import TwinveilFileSystem as Fs
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
 
 
 def test_pandas_reads_and_writes_parquet(empty_fs: Fs, folder: Path) -> None:

@@ -14,8 +14,8 @@ import pytest
 
 from tests.files.helpers import BLOCK, noise
 from tests.files.odd_disks import exfat, fail_below, path_of, verbs_on
-from twinveil.cli.failures import PartialResultError
-from twinveil.files import landing
+from twinveil.cli.terminal.failures import PartialResultError
+from twinveil.files.local import landing
 
 DATA = noise(20 * BLOCK)
 

@@ -10,10 +10,11 @@ from tests.cli.helpers import PASSPHRASE, Cli
 from tests.end_to_end import filled
 from tests.files.odd_disks import verbs_on
 from tests.simulation.steps import BLOCKS, checkpoint, from_checkpoint, orders_of, simulated
-from twinveil import Access, Volume, VolumeFullError, async_volume
-from twinveil.files.entries import Content, File, pack_entry
-from twinveil.files.filesystem import TwinveilFileSystem as Fs
-from twinveil.files.room import _EXTENT_BYTES, PLANNED_FILE
+from twinveil import Access, Volume, VolumeFullError
+from twinveil.api import async_volume
+from twinveil.files.catalogue.entries import Content, File, pack_entry
+from twinveil.files.catalogue.room import _EXTENT_BYTES, PLANNED_FILE
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
 from twinveil.state.records import limit_bytes
 from twinveil.state.snapshot import Snapshot
 from twinveil_protocol.wire import messages as m

@@ -10,10 +10,10 @@ from fsspec.caching import caches
 
 from tests.files.memory import WIDTH, assert_tiled, everything
 from twinveil import AgentUnreachableError, VolumeFullError
-from twinveil.files.catalogue import Catalogue
-from twinveil.files.entries import File
-from twinveil.files.filesystem import TwinveilFileSystem as Fs
-from twinveil.files.space import Hold
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.entries import File
+from twinveil.files.catalogue.space import Hold
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
 
 PATHS = ["/a", "/b", "/c", "/d", "/d/a", "/d/b", "/d/e", "/d/e/a", "/f/a"]
 

@@ -11,12 +11,12 @@ import pytest
 from tests.files.helpers import BLOCK, noise
 from twinveil import Access, AsyncVolume
 from twinveil.cli import file_verbs
-from twinveil.cli.failures import PartialResultError
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.verbs import cat, get, put
-from twinveil.files import mounts
-from twinveil.files.filesystem import TwinveilFileSystem as Fs
 from twinveil.files.transfer import padme
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
+from twinveil.service import open_volumes
 
 Watch = Callable[[Callable[[], object]], list[int]]
 
@@ -24,7 +24,7 @@ Watch = Callable[[Callable[[], object]], list[int]]
 @pytest.fixture
 def settings(empty_fs: Fs, folder: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Settings]:
     """The verbs get the volume that is already open."""
-    with mounts.using(empty_fs._credentials) as mount:
+    with open_volumes.using(empty_fs._credentials) as mount:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
                 module, "with_files", lambda _, work, __=None: mount.run(work(mount.catalogue))

@@ -11,11 +11,11 @@ from tests.cli.helpers import PASSPHRASE, Cli
 from tests.files.helpers import create, free_blocks, noise
 from tests.files.memory import WIDTH
 from twinveil import AsyncVolume, IntegrityError
-from twinveil.cli.control.holder import serving
 from twinveil.files.audit import Finding, audit
-from twinveil.files.catalogue import Catalogue
-from twinveil.files.filesystem import TwinveilFileSystem as Fs
+from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.streaming import get_streams
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
+from twinveil.service.control.holder import serving
 
 OLD, NEW = noise(200 * WIDTH, 1), noise(3000, 2)
 

@@ -11,9 +11,9 @@ from fsspec.caching import caches
 from tests.files.helpers import noise
 from tests.files.memory import WIDTH, MemoryVolume, assert_tiled
 from twinveil import AgentUnreachableError
-from twinveil.files.entries import Content
-from twinveil.files.free_list import FreeList, SpaceError
-from twinveil.files.space import Reservation, Space
+from twinveil.files.catalogue.entries import Content
+from twinveil.files.catalogue.free_list import FreeList, SpaceError
+from twinveil.files.catalogue.space import Reservation, Space
 from twinveil_protocol.support.workers import in_thread
 
 LAZY_CACHES = sorted(caches.keys() - {None, "all", "parts"})  # those fetch when they are read

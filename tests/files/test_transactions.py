@@ -11,8 +11,8 @@ import pytest
 from tests.files.helpers import noise
 from tests.files.memory import WIDTH, assert_tiled, everything, files_of
 from twinveil import AgentUnreachableError, VolumeFullError
-from twinveil.files.edit import ConflictError
-from twinveil.files.filesystem import TwinveilFileSystem as Fs
+from twinveil.files.catalogue.edit import ConflictError
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
 
 START = {"/log": b"0", "/d": None, "/d/a": b"a"}
 

@@ -10,8 +10,8 @@ from tests.end_to_end import filled
 from tests.files.helpers import BLOCK, noise
 from tests.support.processes import AgentProcess
 from twinveil import IntegrityError, Volume, VolumeFullError, WrongContentsError
-from twinveil.files import mounts
-from twinveil.files.filesystem import TwinveilFileSystem as Fs
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
+from twinveil.service import open_volumes
 
 
 def test_a_full_volume_loses_nothing_and_space_comes_back(
@@ -33,7 +33,7 @@ def test_a_full_volume_loses_nothing_and_space_comes_back(
         fs.pipe_file("b", first[::-1])
         with pytest.raises(VolumeFullError):
             fs.pipe_file("c", b"x")
-        with mounts.using(fs._credentials) as mount:
+        with open_volumes.using(fs._credentials) as mount:
             mount.run(mount.catalogue.volume.grow(129 * BLOCK))
             with pytest.raises(WrongContentsError):
                 mount.run(mount.catalogue.volume.pwrite(0, b"raw"))

@@ -12,8 +12,8 @@ from tests.malicious.patterns import filled_world
 from tests.simulation.disks import MemoryDatabase
 from tests.simulation.world import STATE_KEY
 from twinveil.errors import LocalStateError, WrongPassphraseError
-from twinveil.keyfile import read_key, write_key
 from twinveil.oram.randomness import Randomness
+from twinveil.recovery.keyfile import read_key, write_key
 from twinveil.state import wrapping
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal

@@ -8,7 +8,7 @@ import pytest
 from tests.cli.helpers import PASSPHRASE, Cli
 from tests.support.processes import AgentProcess, running
 from twinveil import Volume
-from twinveil.files.filesystem import TwinveilFileSystem
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 
 
 @pytest.fixture(scope="session")

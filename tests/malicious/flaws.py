@@ -7,8 +7,8 @@ import numpy as np
 from twinveil.engine import merger
 from twinveil.engine.session import Session
 from twinveil.links import link
-from twinveil.oram.codeword import Codewords
-from twinveil.oram.merge import Merge
+from twinveil.oram.crypto.codeword import Codewords
+from twinveil.oram.crypto.merge import Merge
 from twinveil_agent.volume.peers import Peers
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import ProtocolError

@@ -10,7 +10,7 @@ from tests.malicious.caller import converse, numbered
 from tests.malicious.flaws import wrap
 from tests.malicious.patterns import check_filled, filled_world, start_hosts
 from tests.malicious.specimens import SLOT_BYTES, specimens
-from twinveil.engine.checkpoint import take_checkpoint
+from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_agent.server.agent import Agent
 from twinveil_agent.volume.connection import Visit
 from twinveil_agent.volume.peers import Peers

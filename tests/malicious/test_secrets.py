@@ -9,10 +9,10 @@ from tests.malicious.patterns import FILL, PATTERNS
 from tests.malicious.specimens import SLOT_BYTES
 from tests.simulation.world import CLIENT, World
 from twinveil.engine import reader
-from twinveil.engine.check import check_levels
-from twinveil.engine.checkpoint import take_checkpoint
 from twinveil.engine.session import Session
-from twinveil.oram.keys import Keys
+from twinveil.oram.crypto.keys import Keys
+from twinveil.recovery.check import check_levels
+from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_agent.volume import reads
 from twinveil_agent.volume.levels import HEADER_BYTES
 from twinveil_agent.volume.peers import Peers

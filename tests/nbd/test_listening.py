@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from twinveil import TwinveilError
-from twinveil.nbd.listening import on_path, on_port
+from twinveil.frontends.nbd.listening import on_path, on_port
 
 
 def test_a_stale_socket_is_replaced_by_an_owner_only_one(path: Path) -> None:

@@ -9,10 +9,10 @@ from collections.abc import Iterable
 import pytest
 
 from tests.nbd.client import DISC, FLAGS, FUA, READ, TRIM, WRITE, option, request
-from twinveil.nbd.export import Export
-from twinveil.nbd.handshake import Handshake
-from twinveil.nbd.parser import ClientFlags, Option, Parser, Request
-from twinveil.nbd.wire import Errno, ProtocolError, structured_read_reply
+from twinveil.frontends.nbd.export import Export
+from twinveil.frontends.nbd.handshake import Handshake
+from twinveil.frontends.nbd.parser import ClientFlags, Option, Parser, Request
+from twinveil.frontends.nbd.wire import Errno, ProtocolError, structured_read_reply
 
 EXPORT = Export(2**30, 4096, read_only=False)
 SIZE_AND_FLAGS = bytes.fromhex("0000000040000000 016d")

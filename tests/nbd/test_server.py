@@ -29,8 +29,8 @@ from tests.nbd.client import (
     connected,
 )
 from twinveil import Access, AgentUnreachableError, AsyncVolume, IntegrityError, TwinveilError
-from twinveil.nbd.listening import on_path
-from twinveil.nbd.server import MOST_CONNECTIONS, Server
+from twinveil.frontends.nbd.listening import on_path
+from twinveil.frontends.nbd.server import MOST_CONNECTIONS, Server
 
 
 @dataclass

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from tests.simulation.loop import PARTY
 from tests.simulation.world import CLIENT
-from twinveil.oram import codeword
+from twinveil.oram.crypto import codeword
 from twinveil.state import journal
 from twinveil_checksum import Checksum
 from twinveil_protocol.crypto.pads import PadKey

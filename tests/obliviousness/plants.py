@@ -3,15 +3,16 @@
 import numpy as np
 
 from twinveil.engine.dispatcher import Dispatcher
-from twinveil.engine.pipeline import Pipeline
 from twinveil.engine.reader import Reader
-from twinveil.engine.scheduler import Scheduler
-from twinveil.oram import merge, planner
-from twinveil.oram.codeword import Codewords
-from twinveil.oram.merge import Merge
-from twinveil.oram.onion import Onions
-from twinveil.oram.picture import Picture
+from twinveil.oram import planner
+from twinveil.oram.crypto import merge
+from twinveil.oram.crypto.codeword import Codewords
+from twinveil.oram.crypto.merge import Merge
+from twinveil.oram.crypto.onion import Onions
+from twinveil.oram.pipeline import Pipeline
 from twinveil.oram.planner import NONCE_BYTES, Planner
+from twinveil.oram.scheduler import Scheduler
+from twinveil.oram.slot_map import Picture
 from twinveil.oram.stash import SCRATCH
 from twinveil.state import snapshot
 from twinveil.state.database import Table

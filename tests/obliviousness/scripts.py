@@ -8,7 +8,7 @@ from itertools import count
 from tests.obliviousness.workloads import K
 from tests.simulation.disks import flipped
 from tests.simulation.world import CLIENT
-from twinveil.engine.checkpoint import take_checkpoint
+from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode
 

@@ -4,9 +4,9 @@ import random
 import numpy as np
 import pytest
 
-from twinveil.oram.codeword import Codewords
-from twinveil.oram.keys import Keys
-from twinveil.oram.onion import Onions, Slots
+from twinveil.oram.crypto.codeword import Codewords
+from twinveil.oram.crypto.keys import Keys
+from twinveil.oram.crypto.onion import Onions, Slots
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.schedule import Schedule
 

@@ -13,7 +13,7 @@ from tests.support.processes import AgentProcess, running_agents
 from twinveil import AsyncVolume, Tuning, Volume
 from twinveil.engine import merger
 from twinveil.engine.reader import Reader
-from twinveil.files.filesystem import TwinveilFileSystem
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 
 PASSPHRASE = "a released sample"
 BLOCK, BLOCKS = 1024, 48

@@ -17,10 +17,10 @@ from tests.obliviousness.samples import ALPHA
 from tests.rules.draws import Draws
 from twinveil import Tuning
 from twinveil.oram.parameters import Parameters
-from twinveil.oram.picture import NO_BLOCK, Gallery, Picture, made_dummies
 from twinveil.oram.planner import Planner
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Partition
+from twinveil.oram.slot_map import NO_BLOCK, Gallery, Picture, made_dummies
 from twinveil.oram.stash import NOWHERE, Stash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import unpack_offsets

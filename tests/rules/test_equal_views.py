@@ -11,8 +11,8 @@ from tests.rules.twins import check_same, twins
 from tests.simulation.steps import checkpoint, orders_of, simulated
 from tests.simulation.world import BLOCK, SMALL
 from twinveil import Access
-from twinveil.oram.codeword import Codewords
-from twinveil.oram.keys import Keys
+from twinveil.oram.crypto.codeword import Codewords
+from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.parameters import Parameters
 from twinveil.state.database import Table
 from twinveil.state.snapshot import padded

@@ -7,8 +7,8 @@ from contextlib import AsyncExitStack
 from tests.rules.draws import Draws
 from tests.support.processes import running_agents
 from twinveil import Volume
-from twinveil.opening import unlock
 from twinveil.oram.randomness import Randomness
+from twinveil.setup.opening import unlock
 from twinveil.state.database import Table
 from twinveil.state.wrapping import unwrap
 

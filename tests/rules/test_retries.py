@@ -16,8 +16,8 @@ from tests.simulation.steps import (
 )
 from tests.simulation.world import BLOCK, CLIENT, Host, World
 from twinveil import Access, IntegrityError
-from twinveil.engine.check import check_levels
-from twinveil.engine.moving import move_partitions
+from twinveil.fleet.moving import move_partitions
+from twinveil.recovery.check import check_levels
 from twinveil.state.snapshot import Snapshot, open_piece
 from twinveil_agent.volume.levels import HEADER_BYTES
 from twinveil_protocol.wire import messages as m

@@ -17,9 +17,9 @@ from tests.simulation.disks import Bucket, MemoryStore
 from tests.simulation.steps import BLOCKS, checkpoint, fill, filled, orders_of, simulated
 from tests.simulation.watch import Watch
 from tests.simulation.world import World
-from twinveil.oram.codeword import Codewords
-from twinveil.oram.keys import Keys
-from twinveil.oram.onion import Onions, Slots
+from twinveil.oram.crypto.codeword import Codewords
+from twinveil.oram.crypto.keys import Keys
+from twinveil.oram.crypto.onion import Onions, Slots
 from twinveil.oram.randomness import Randomness
 from twinveil.state.database import Table
 from twinveil.state.positions import Positions

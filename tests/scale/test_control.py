@@ -12,11 +12,11 @@ from tests.cli.helpers import PASSPHRASE, Cli
 from tests.scale.helpers import as_json, create, finish, writing
 from tests.support.processes import running_agents
 from twinveil import TwinveilError, Volume, VolumeLockedError
-from twinveil.cli.control import wire
-from twinveil.cli.control.caller import ask_holder
-from twinveil.cli.control.holder import serving
-from twinveil.cli.requests import Checked, CheckLevels
-from twinveil.engine.check import Check
+from twinveil.recovery.check import Check
+from twinveil.service.control import wire
+from twinveil.service.control.caller import ask_holder
+from twinveil.service.control.holder import serving
+from twinveil.service.requests import Checked, CheckLevels
 
 
 def test_commands_reach_the_holder_of_a_deep_folder_and_keep_their_exit_codes(tmp_path):

@@ -15,9 +15,9 @@ from tests.simulation.steps import restored
 from tests.simulation.watch import Watch, check_no_orphans
 from tests.simulation.world import BLOCK, CLIENT, Host, World, until_done_or_dead
 from twinveil import Access, AgentRefusedError, AgentUnreachableError, LocalStateError, Tuning
-from twinveil.engine.check import check_levels
-from twinveil.engine.checkpoint import take_checkpoint
-from twinveil.engine.read_out import ReadOut
+from twinveil.recovery.check import check_levels
+from twinveil.recovery.checkpoint import take_checkpoint
+from twinveil.recovery.read_out import ReadOut
 from twinveil.state.state import State
 
 OUTAGE = (AgentUnreachableError, LocalStateError)

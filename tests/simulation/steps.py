@@ -3,9 +3,9 @@
 from tests.simulation.disks import MemoryDatabase
 from tests.simulation.world import BLOCK, CLIENT, World
 from twinveil import Access
-from twinveil.engine.checkpoint import download_checkpoint, take_checkpoint
-from twinveil.engine.offers import Offers
-from twinveil.engine.read_out import ReadOut
+from twinveil.recovery.checkpoint import download_checkpoint, take_checkpoint
+from twinveil.recovery.offers import Offers
+from twinveil.recovery.read_out import ReadOut
 from twinveil.state.meta import RecoveryKey
 from twinveil.state.snapshot import Importer
 from twinveil_protocol.wire.codec import decode

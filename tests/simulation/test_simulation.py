@@ -8,8 +8,8 @@ import pytest
 from tests.simulation.faults import Faults
 from tests.simulation.scenario import run_seed
 from twinveil import TwinveilError
-from twinveil.engine.offers import Offers
-from twinveil.engine.pipeline import Pipeline
+from twinveil.oram.pipeline import Pipeline
+from twinveil.recovery.offers import Offers
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil_agent.volume.checkpoints import Checkpoints

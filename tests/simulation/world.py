@@ -8,10 +8,10 @@ from tests.simulation.loop import Party, SimulatedLoop
 from tests.simulation.network import Network
 from twinveil import Tuning
 from twinveil.engine.engine import Engine
-from twinveil.engine.roster import Roster
-from twinveil.opening import new_meta
+from twinveil.fleet.roster import Roster
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.randomness import Randomness
+from twinveil.setup.opening import new_meta
 from twinveil.state.journal import Journal
 from twinveil.state.meta import Member
 from twinveil.state.state import State

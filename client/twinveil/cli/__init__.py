@@ -7,8 +7,8 @@ or aiohttp inside its function.
 import logging
 
 from twinveil.cli.app import build
-from twinveil.cli.failures import explain
-from twinveil.cli.output import LibraryWarnings
+from twinveil.cli.terminal.failures import explain
+from twinveil.cli.terminal.output import LibraryWarnings
 from twinveil_protocol.commands.program import command
 
 # `verbs/NAME.py` defines the function NAME, with `_` for `-` or a space. Help lists them in this

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from twinveil import TwinveilError
 from twinveil.cli.options import duration_option
-from twinveil.cli.output import warn
+from twinveil.cli.terminal.output import warn
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume

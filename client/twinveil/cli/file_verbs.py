@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from twinveil.cli.failures import PartialResultError
 from twinveil.cli.options import size_option
-from twinveil.cli.output import warn
-from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Sink
+from twinveil.cli.terminal.failures import PartialResultError
+from twinveil.cli.terminal.output import warn
+from twinveil.cli.terminal.progress import progress
 from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
     from twinveil.files.outcome import Outcome, Problem
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ def with_files(
     work: Callable[["Catalogue"], Awaitable[T]],
     checkpoint_every: float | None = None,
 ) -> T:
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
 
     async def session(volume: "AsyncVolume") -> T:
         return await work(await Catalogue.load(volume))
@@ -51,7 +51,7 @@ def with_files(
 def look_up(settings: Settings, question: Callable[["Catalogue"], T]) -> T:
     """It needs no agent, so it works during an outage."""
     from twinveil import AsyncVolume
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
     from twinveil_protocol.support.event_loop import run_in_loop
 
     folder, passphrase = settings.existing_folder(), settings.passphrase()
@@ -72,8 +72,8 @@ def send_to_stream(
     pad_to_bytes: int,
     checkpoint_every: float | None,
 ) -> None:
-    from twinveil.files.entries import size_of
-    from twinveil.files.paths import parse
+    from twinveil.files.catalogue.entries import size_of
+    from twinveil.files.catalogue.paths import parse
     from twinveil.files.streaming import get_streams
 
     if sink.is_standard_output and settings.json:

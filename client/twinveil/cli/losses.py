@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from twinveil.cli.failures import PartialResultError
-from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.failures import PartialResultError
+from twinveil.cli.terminal.output import table
 
 if TYPE_CHECKING:
     from twinveil import Recovery
@@ -73,8 +73,8 @@ def report_losses(
 
 def _damaged_files(folder: Path, passphrase: str, lost_blocks: Sequence[int]) -> list[str]:
     from twinveil import Volume
-    from twinveil.files.paths import show
-    from twinveil.files.tree import Tree
+    from twinveil.files.catalogue.paths import show
+    from twinveil.files.catalogue.tree import Tree
 
     if not lost_blocks:
         return []

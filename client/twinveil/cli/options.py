@@ -40,7 +40,7 @@ def _duration(text: str) -> float:
 
 def recovery_file(name: str) -> Path:
     """Catches a mistyped `--key`, or a typo in the file, before the passphrase is asked for."""
-    from twinveil.keyfile import read_sealed
+    from twinveil.recovery.keyfile import read_sealed
 
     path = Path(os.path.expanduser(name)).absolute()
     if path.is_dir():

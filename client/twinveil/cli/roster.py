@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.copying import quoted
-from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import table
 
 if TYPE_CHECKING:
     from twinveil import Status

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from twinveil import VolumeLockedError, VolumeNotFoundError
-from twinveil.cli import output
 from twinveil.cli.checkpointing import checkpointing
-from twinveil.cli.passphrase import obtain
+from twinveil.cli.terminal import output
+from twinveil.cli.terminal.passphrase import obtain
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume, Status, Volume
-    from twinveil.cli.requests import Request
+    from twinveil.service.requests import Request
 
 T = TypeVar("T")
 
@@ -92,7 +92,7 @@ class Settings:
         connect: bool = True,
     ) -> T:
         from twinveil import AsyncVolume
-        from twinveil.cli.control.holder import serving
+        from twinveil.service.control.holder import serving
 
         opening = AsyncVolume.open(
             folder, passphrase=passphrase, timeout=self.timeout, connect=connect
@@ -112,7 +112,7 @@ class Settings:
     def status(self) -> "Status":
         """No agent is contacted or started."""
         from twinveil import AsyncVolume
-        from twinveil.cli.requests import Describe
+        from twinveil.service.requests import Describe
 
         return self._alone_or_through_holder(
             lambda folder, passphrase: AsyncVolume.inspect(folder, passphrase=passphrase),
@@ -122,7 +122,7 @@ class Settings:
     def _alone_or_through_holder(
         self, alone: Callable[[Path, str], Coroutine[Any, Any, T]], request: "Request[T]"
     ) -> T:
-        from twinveil.cli.control.caller import ask_holder
+        from twinveil.service.control.caller import ask_holder
         from twinveil_protocol.support.event_loop import run_in_loop
 
         folder, passphrase = self.existing_folder(), self.passphrase()

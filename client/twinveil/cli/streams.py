@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from typing import Self, TypeVar
 
 from twinveil.cli.options import STANDARD_STREAM
-from twinveil.files.drafts import Draft, if_allowed, sync
-from twinveil.files.local import is_descriptor_link
-from twinveil.files.steady import Reading
+from twinveil.files.local.drafts import Draft, if_allowed, sync
+from twinveil.files.local.folders import is_descriptor_link
+from twinveil.files.local.steady import Reading
 
 T = TypeVar("T")
 

@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Itera
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from twinveil import VolumeFullError
-from twinveil.cli.failures import PartialResultError
-from twinveil.cli.progress import Advance
 from twinveil.cli.streams import Source
+from twinveil.cli.terminal.failures import PartialResultError
+from twinveil.cli.terminal.progress import Advance
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume

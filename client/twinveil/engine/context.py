@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Iterator
 
 from twinveil.engine.failed_checks import FailedChecks
-from twinveil.engine.pipeline import Pipeline
-from twinveil.oram.codeword import Codewords
-from twinveil.oram.onion import Onions
+from twinveil.oram.crypto.codeword import Codewords
+from twinveil.oram.crypto.onion import Onions
+from twinveil.oram.pipeline import Pipeline
 from twinveil.state.state import State
 from twinveil_protocol.crypto.computing import Batched
 from twinveil_protocol.support.concurrency import Budget, Signal

@@ -7,9 +7,9 @@ from collections import defaultdict, deque
 
 from twinveil.engine.context import Context
 from twinveil.engine.merger import run_merge
-from twinveil.engine.pipeline import Build, Flight
 from twinveil.engine.reader import Reader
 from twinveil.engine.session import Session
+from twinveil.oram.pipeline import Build, Flight
 from twinveil.oram.plans import MergePlan
 from twinveil_protocol.wire import messages as m
 

@@ -8,10 +8,10 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Seque
 from functools import partial
 from typing import Any, TypeVar
 
+from twinveil.api.loop_thread import FORKED
 from twinveil.engine.calls import Access, Call, Pause, Waiter
 from twinveil.engine.context import Context
 from twinveil.engine.dispatcher import Dispatcher
-from twinveil.engine.scheduler import IDLE_MERGES, IDLE_SECONDS
 from twinveil.engine.session import Session
 from twinveil.engine.witness import have_witnessed
 from twinveil.errors import (
@@ -21,10 +21,10 @@ from twinveil.errors import (
     VolumeClosedError,
     WrongContentsError,
 )
+from twinveil.links.backoff import Patience
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
-from twinveil.links.patience import Patience
-from twinveil.loop_thread import FORKED
+from twinveil.oram.scheduler import IDLE_MERGES, IDLE_SECONDS
 from twinveil.state.state import Contents, State
 from twinveil_protocol.support.concurrency import Tasks, finish
 from twinveil_protocol.wire.channel import Dialer, LinkError

@@ -3,10 +3,10 @@
 from functools import partial
 
 from twinveil.engine.context import Context
-from twinveil.engine.pipeline import Build
 from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
-from twinveil.oram.merge import Merge, tiles
+from twinveil.oram.crypto.merge import Merge, tiles
+from twinveil.oram.pipeline import Build
 from twinveil.state.database import Table
 from twinveil_protocol.crypto.computing import compute
 from twinveil_protocol.crypto.digest import LevelHash

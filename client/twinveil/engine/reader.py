@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from twinveil.engine.context import Context
-from twinveil.engine.pipeline import Flight
 from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
-from twinveil.oram.answers import open_answers
+from twinveil.oram.crypto.answers import open_answers
+from twinveil.oram.pipeline import Flight
 from twinveil.oram.plans import ReadPlan
 from twinveil.oram.schedule import Schedule
 from twinveil_protocol.crypto.computing import compute

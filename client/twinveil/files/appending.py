@@ -1,9 +1,9 @@
 """Appending, which writes a new file: the old bytes, and then the new ones."""
 
-from twinveil.files.catalogue import Catalogue
-from twinveil.files.edit import ConflictError
-from twinveil.files.entries import Entry, File, new_file, size_of
-from twinveil.files.paths import VolumePath
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.edit import ConflictError
+from twinveil.files.catalogue.entries import Entry, File, new_file, size_of
+from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.streaming import IncomingFile, send_span
 
 _MOST_REWRITES = 8  # only a writer that keeps replacing the file can cause more than one

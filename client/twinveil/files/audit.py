@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from twinveil.files.catalogue.entries import ROOT, Content, File
+from twinveil.files.catalogue.overlaps import Overlaps
+from twinveil.files.catalogue.paths import VolumePath
+from twinveil.files.catalogue.suspects import Suspects
+from twinveil.files.catalogue.tree import Tree
 from twinveil.files.contents import Verdict, read_content
-from twinveil.files.entries import ROOT, Content, File
-from twinveil.files.overlaps import Overlaps
-from twinveil.files.paths import VolumePath
-from twinveil.files.suspects import Suspects
 from twinveil.files.transfer import Transfer
-from twinveil.files.tree import Tree
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume

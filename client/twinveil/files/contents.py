@@ -14,9 +14,9 @@ from typing import Protocol
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from twinveil import Access, IntegrityError
-from twinveil.files.entries import Content
-from twinveil.files.paths import VolumePath, show
-from twinveil.files.space import Reservation, Space
+from twinveil.files.catalogue.entries import Content
+from twinveil.files.catalogue.paths import VolumePath, show
+from twinveil.files.catalogue.space import Reservation, Space
 from twinveil.files.transfer import Transfer
 
 _KEY_BYTES = 16

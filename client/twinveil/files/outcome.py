@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from twinveil import TwinveilError
-from twinveil.files.entries import Entry, File, Folder
+from twinveil.files.catalogue.entries import Entry, File, Folder
 
 Problem = OSError | TwinveilError  # with one file, which need not stop the others
 

@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from twinveil.files.catalogue import Catalogue
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.entries import Content, File, new_file
+from twinveil.files.catalogue.paths import VolumePath
+from twinveil.files.catalogue.room import PLANNED_FILE, require_room
 from twinveil.files.contents import RunningHash, Verdict, Writer, damaged, read_content
-from twinveil.files.entries import Content, File, new_file
 from twinveil.files.outcome import Outcome
-from twinveil.files.paths import VolumePath
-from twinveil.files.room import PLANNED_FILE, require_room
 from twinveil.files.transfer import Transfer
 
 Write = Callable[[bytes], Awaitable[None]]

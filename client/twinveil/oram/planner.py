@@ -16,10 +16,10 @@ from typing import Protocol
 import numpy as np
 
 from twinveil.oram.parameters import Parameters
-from twinveil.oram.picture import Gallery, Picture, made_dummies, uploaded_dummies
 from twinveil.oram.plans import MergePlan, ReadPlan, Slot
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
+from twinveil.oram.slot_map import Gallery, Picture, made_dummies, uploaded_dummies
 from twinveil.oram.stash import NOWHERE, Stash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import Ints, pack_bitmap, pack_offsets

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pydantic import BaseModel, ConfigDict
 
-from twinveil.oram.keys import Keys
+from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.parameters import Parameters
 from twinveil_protocol.crypto.identity import Identity, fingerprint, short_name
 from twinveil_protocol.support.human import cited

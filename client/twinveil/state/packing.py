@@ -6,8 +6,8 @@ import msgpack
 import numpy as np
 
 from twinveil.oram.parameters import Parameters
-from twinveil.oram.picture import Gallery, Int32s, Picture, Salts
 from twinveil.oram.schedule import Level, Partition, Schedule
+from twinveil.oram.slot_map import Gallery, Int32s, Picture, Salts
 from twinveil_protocol.wire.arrays import Mask, pack_bitmap, unpack_bitmap
 
 _PICTURE = struct.Struct("<QQB")

@@ -13,7 +13,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from twinveil.errors import LocalStateError
-from twinveil.oram.keys import Keys
+from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.stash import SCRATCH
 from twinveil.state import packing

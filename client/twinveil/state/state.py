@@ -14,11 +14,11 @@ from typing import Literal
 import msgpack
 
 from twinveil.oram.parameters import Parameters
-from twinveil.oram.picture import NO_BLOCK, Gallery, Picture
 from twinveil.oram.planner import Planner
 from twinveil.oram.plans import MergePlan, ReadPlan, decode_plan
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
+from twinveil.oram.slot_map import NO_BLOCK, Gallery, Picture
 from twinveil.oram.stash import NOWHERE, SCRATCH, Stash
 from twinveil.state import packing
 from twinveil.state.database import Table

@@ -29,7 +29,7 @@ def agents_add(
     ] = None,
 ) -> None:
     """Give a new agent its share of a cloud's partitions."""
-    from twinveil.cli.requests import AddAgent
+    from twinveil.service.requests import AddAgent
 
     name, status = settings.perform(AddAgent(invite, cloud, replaces))
     instead = "" if replaces is None else f", in place of {replaces}"

@@ -9,6 +9,6 @@ def agents_remove(settings: Settings, agent: Agent) -> None:
 
     It may be dead if one of them shares its store.
     """
-    from twinveil.cli.requests import RemoveAgent
+    from twinveil.service.requests import RemoveAgent
 
     report_change(settings, settings.perform(RemoveAgent(agent)), f"Removed the agent {agent}.")

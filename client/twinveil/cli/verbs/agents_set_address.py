@@ -15,7 +15,7 @@ def agents_set_address(
     address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Where it answers now.")],
 ) -> None:
     """Record where an agent has moved to."""
-    from twinveil.cli.requests import SetAddress
+    from twinveil.service.requests import SetAddress
 
     split_address(address)  # a typo shows before the prompt does
     status = settings.perform(SetAddress(agent, address))

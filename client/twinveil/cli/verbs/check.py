@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from twinveil import IntegrityError
-from twinveil.cli.output import table, warn
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import table, warn
 
 if TYPE_CHECKING:
-    from twinveil.cli.requests import Checked, SuspectFile
+    from twinveil.service.requests import Checked, SuspectFile
 
 _STATES = {True: "intact", False: "damaged", None: "not read"}
 
 
 def check(settings: Settings) -> None:
     """Find rot in all that the agents store, and files that share blocks wrongly."""
-    from twinveil.cli.requests import CheckLevels
+    from twinveil.service.requests import CheckLevels
 
     found = settings.perform(CheckLevels())
     if found.files is None:

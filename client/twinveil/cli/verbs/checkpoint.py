@@ -1,12 +1,12 @@
 """`twinveil checkpoint`"""
 
-from twinveil.cli.output import moment
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import moment
 
 
 def checkpoint(settings: Settings) -> None:
     """Store the sealed state in the clouds, for `restore`."""
-    from twinveil.cli.requests import TakeCheckpoint
+    from twinveil.service.requests import TakeCheckpoint
 
     status = settings.perform(TakeCheckpoint())
     settings.report(

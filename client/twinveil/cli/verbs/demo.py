@@ -21,8 +21,8 @@ def demo(
     ] = None,
 ) -> None:
     """Put a file in a temporary volume, get it, and show what each cloud saw."""
-    from twinveil.cli import walkthrough
-    from twinveil.cli.sample import write_sample
+    from twinveil.cli.demo import walkthrough
+    from twinveil.cli.demo.sample import write_sample
     from twinveil_protocol.support.event_loop import run_in_loop
 
     with tempfile.TemporaryDirectory(prefix="twinveil-demo-") as folder:

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from twinveil.cli.failures import CommandError
 from twinveil.cli.options import recovery_file
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.failures import CommandError
 from twinveil_protocol.support.human import printable
 
 _WORD = "destroy"

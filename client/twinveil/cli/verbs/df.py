@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 from twinveil.cli.file_verbs import look_up
-from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import table
 from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
 
 
 def df(settings: Settings) -> None:

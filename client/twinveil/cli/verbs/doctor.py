@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from twinveil.cli.failures import CommandError
-from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.failures import CommandError
+from twinveil.cli.terminal.output import table
 
 if TYPE_CHECKING:
     from twinveil import Finding
@@ -17,7 +17,7 @@ def doctor(settings: Settings) -> None:
 
     Here --timeout is 10 seconds by default.
     """
-    from twinveil.cli.requests import Diagnose
+    from twinveil.service.requests import Diagnose
 
     found = settings.with_default_timeout(_TIMEOUT_SECONDS).perform(Diagnose())
     lines = [table(list(map(_row, found.findings))), *(f"Warning: {x}." for x in found.warnings)]

@@ -15,13 +15,13 @@ from twinveil.cli.file_verbs import (
     send_to_stream,
     with_files,
 )
-from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Sink
-from twinveil.files.local import is_descriptor_link
+from twinveil.cli.terminal.progress import progress
+from twinveil.files.local.folders import is_descriptor_link
 
 if TYPE_CHECKING:
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
 
 
 def get(
@@ -33,9 +33,9 @@ def get(
     checkpoint_every: CheckpointEvery = None,
 ) -> None:
     """Copy files out of the volume."""
-    from twinveil.files.copying import plan_get
-    from twinveil.files.download import download
-    from twinveil.files.entries import File
+    from twinveil.files.catalogue.entries import File
+    from twinveil.files.local.copying import plan_get
+    from twinveil.files.local.download import download
     from twinveil.files.outcome import Outcome
 
     if not destination or not all(sources):

@@ -12,7 +12,7 @@ def grow(
     size: Annotated[int, size_option("The new size in all. Rounded up to whole blocks.")],
 ) -> None:
     """Make the volume larger. No data moves."""
-    from twinveil.cli.requests import Grow
+    from twinveil.service.requests import Grow
 
     status = settings.perform(Grow(size))
     settings.report(

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from twinveil.cli.options import STANDARD_STREAM
-from twinveil.cli.passphrase import obtain
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.passphrase import obtain
 
 
 def key_passwd(

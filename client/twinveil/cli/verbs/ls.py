@@ -12,9 +12,9 @@ from twinveil.cli.settings import Settings
 from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:
-    from twinveil.files.catalogue import Catalogue
-    from twinveil.files.entries import Entry
-    from twinveil.files.paths import VolumePath
+    from twinveil.files.catalogue.catalogue import Catalogue
+    from twinveil.files.catalogue.entries import Entry
+    from twinveil.files.catalogue.paths import VolumePath
 
 
 def _flag(long: str, short: str, help: str) -> Any:
@@ -45,8 +45,8 @@ def ls(
     ] = False,
 ) -> None:
     """List files, without any access."""
-    from twinveil.files.entries import Folder, size_of
-    from twinveil.files.paths import parse
+    from twinveil.files.catalogue.entries import Folder, size_of
+    from twinveil.files.catalogue.paths import parse
 
     top = parse(path)
 
@@ -78,7 +78,7 @@ def _escaped(name: bytes) -> str:
 
 
 def _line(names: "VolumePath", entry: "Entry", size: str | None) -> str:
-    from twinveil.files.entries import Folder, Link, full_mode
+    from twinveil.files.catalogue.entries import Folder, Link, full_mode
 
     name = _escaped(b"/".join(names)) + "/" * isinstance(entry, Folder)
     if size is None:
@@ -93,8 +93,8 @@ def _line(names: "VolumePath", entry: "Entry", size: str | None) -> str:
 
 
 def _values(path: "VolumePath", entry: "Entry") -> dict[str, object]:
-    from twinveil.files.entries import Link, kind_of, size_of
-    from twinveil.files.paths import show
+    from twinveil.files.catalogue.entries import Link, kind_of, size_of
+    from twinveil.files.catalogue.paths import show
 
     return {
         "path": show(path),

@@ -8,7 +8,7 @@ from twinveil.cli.file_verbs import counted, with_files
 from twinveil.cli.settings import Settings
 
 if TYPE_CHECKING:
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
 
 
 def mv(
@@ -17,8 +17,8 @@ def mv(
     destination: Annotated[str, typer.Argument(metavar="DEST", help="A new name, or a folder.")],
 ) -> None:
     """Move or rename files and folders, without any access."""
-    from twinveil.files.copying import goes_inside
-    from twinveil.files.paths import parse
+    from twinveil.files.catalogue.paths import parse
+    from twinveil.files.local.copying import goes_inside
 
     if not destination:
         raise ValueError("DEST is empty; the volume's root is /")

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.output import warn
 from twinveil.cli.settings import Settings
-from twinveil.nbd import listening
+from twinveil.cli.terminal.output import warn
+from twinveil.frontends.nbd import listening
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume
@@ -48,7 +48,7 @@ def nbd(
         raise ValueError("say where to listen: give either --socket PATH or --port NUMBER")
 
     async def serve(volume: "AsyncVolume") -> None:
-        from twinveil.nbd.server import Server
+        from twinveil.frontends.nbd.server import Server
 
         server, loop = Server(volume, read_only=read_only, warn=warn), asyncio.get_running_loop()
 

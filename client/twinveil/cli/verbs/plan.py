@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from twinveil.cli.options import size_option
-from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import table
 from twinveil.cli.verbs.init import Preset
 from twinveil_protocol.support.human import format_size
 

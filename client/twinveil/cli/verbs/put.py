@@ -9,13 +9,13 @@ import typer
 from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.file_verbs import PadTo, Recursive, conclude, with_files
 from twinveil.cli.options import STANDARD_STREAM
-from twinveil.cli.progress import Advance, progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Source
-from twinveil.files.steady import READ_BYTES
+from twinveil.cli.terminal.progress import Advance, progress
+from twinveil.files.local.steady import READ_BYTES
 
 if TYPE_CHECKING:
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
     from twinveil.files.outcome import Outcome
 
 
@@ -28,10 +28,10 @@ def put(
     checkpoint_every: CheckpointEvery = None,
 ) -> None:
     """Copy files into the volume."""
-    from twinveil.files.copying import local_source, plan_put
+    from twinveil.files.catalogue.paths import parse
+    from twinveil.files.local.copying import local_source, plan_put
+    from twinveil.files.local.upload import upload
     from twinveil.files.outcome import Outcome
-    from twinveil.files.paths import parse
-    from twinveil.files.upload import upload
 
     if not destination:
         raise ValueError("DEST is empty; the volume's root is /")
@@ -69,9 +69,9 @@ def _is_stream(name: str, recursive: bool) -> bool:
 def _put_stream(
     settings: Settings, name: str, destination: str, pad_to: int, checkpoint_every: float | None
 ) -> "Outcome":
-    from twinveil.files.copying import goes_inside
+    from twinveil.files.catalogue.paths import parse
+    from twinveil.files.local.copying import goes_inside
     from twinveil.files.outcome import Outcome
-    from twinveil.files.paths import parse
     from twinveil.files.streaming import put_stream
 
     if name == settings.passphrase_file == STANDARD_STREAM:

@@ -8,9 +8,9 @@ import typer
 from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.file_verbs import refuse_inside
 from twinveil.cli.options import size_option
-from twinveil.cli.progress import progress
 from twinveil.cli.settings import Settings
 from twinveil.cli.streams import Sink
+from twinveil.cli.terminal.progress import progress
 from twinveil.cli.transfer import copy_out, room_after
 from twinveil_protocol.support.human import format_size
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from twinveil.cli.output import table
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import table
 from twinveil_protocol.support.human import format_size
 
 
@@ -15,7 +15,7 @@ def rebalance(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would move.")] = False,
 ) -> None:
     """Move few partitions so that the busiest agent has least."""
-    from twinveil.cli.requests import RebalanceAgents
+    from twinveil.service.requests import RebalanceAgents
 
     plan = settings.perform(RebalanceAgents(dry_run))
     rows: list[Sequence[object]] = [("cloud", "name", "address", "partitions", "load")]

@@ -7,9 +7,9 @@ import typer
 from twinveil.cli import copying
 from twinveil.cli.losses import report_losses
 from twinveil.cli.options import recovery_file
-from twinveil.cli.output import moment
-from twinveil.cli.progress import steps
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import moment
+from twinveil.cli.terminal.progress import steps
 from twinveil_protocol.support.human import cited, printable
 from twinveil_protocol.wire.address import split_address
 

@@ -9,7 +9,7 @@ from twinveil.cli.file_verbs import Recursive, counted, with_files
 from twinveil.cli.settings import Settings
 
 if TYPE_CHECKING:
-    from twinveil.files.catalogue import Catalogue
+    from twinveil.files.catalogue.catalogue import Catalogue
 
 
 def rm(
@@ -19,7 +19,7 @@ def rm(
     force: Annotated[bool, typer.Option("--force", "-f", help="Ignore missing paths.")] = False,
 ) -> None:
     """Remove files, without any access."""
-    from twinveil.files.paths import parse, path_error
+    from twinveil.files.catalogue.paths import parse, path_error
 
     # What is in a folder goes first, so that naming both is no error.
     paths = sorted(set(map(parse, names)), reverse=True)

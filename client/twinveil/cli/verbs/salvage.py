@@ -8,8 +8,8 @@ import typer
 
 from twinveil.cli import copying
 from twinveil.cli.losses import report_losses
-from twinveil.cli.progress import steps
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.progress import steps
 from twinveil_protocol.support.human import printable
 
 

@@ -2,8 +2,8 @@
 
 import time
 
-from twinveil.cli.output import moment, table
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import moment, table
 from twinveil_protocol.support.durations import format_age
 from twinveil_protocol.support.human import format_size
 

@@ -1,0 +1,231 @@
+"""The public API for asyncio programs."""
+
+import asyncio
+import os
+from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable, Mapping, Sequence
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any
+
+from twinveil.api.closed_volume import ClosedVolumeOperations
+from twinveil.api.reports import Stats, Status, status_of
+from twinveil.api.upkeep import Upkeep
+from twinveil.engine.calls import Access
+from twinveil.links.backoff import DEFAULT_TIMEOUT
+from twinveil.oram.parameters import Parameters, Tuning
+from twinveil.setup import arguments, opening
+from twinveil.state.folder import PathLike
+from twinveil.state.records import limit_bytes
+from twinveil.state.state import Contents
+from twinveil.state.wrapping import check_passphrase
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.wire.arrays import Buffer
+
+
+class AsyncVolume(ClosedVolumeOperations, Upkeep):
+    """An oblivious block store. It belongs to the event loop that opened it.
+
+    Calls take effect in the order in which they start, and a write that has returned is durable.
+    """
+
+    def __init__(self, parts: opening.Parts) -> None:
+        """Use `create` or `open`."""
+        super().__init__(parts.engine)
+        self._parts = parts
+        self._closing: asyncio.Future[None] | None = None
+        self._process = os.getpid()
+
+    @staticmethod
+    def create(
+        path: PathLike,
+        size: int,
+        block_size: int = 4096,
+        *,
+        agents: str | Sequence[str],
+        passphrase: str,
+        tuning: Tuning | str = "default",
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> "Opening":
+        """Create a volume in a new or empty folder. Await the result, or use it in `async with`.
+
+        `agents` is an invite for each cloud, or "local" for two agents on this machine, which is
+        for trying and testing and hides nothing from the machine's owner.
+        """
+        clouds, invites = arguments.invites_or_local(agents)
+        parameters = arguments.parameters_for(size, block_size, clouds, tuning)
+        arguments.check_level_limit(parameters)
+        check_passphrase(passphrase)
+        timeout = arguments.seconds(timeout)
+
+        async def create(stack: AsyncExitStack) -> opening.Parts:
+            folder = opening.new_folder(stack, path)
+            return await opening.create_volume(
+                stack, folder, parameters, invites, passphrase, timeout
+            )
+
+        return Opening(_assemble(create))
+
+    @staticmethod
+    def open(
+        path: PathLike, *, passphrase: str, timeout: float = DEFAULT_TIMEOUT, connect: bool = True
+    ) -> "Opening":
+        """`timeout` is how many seconds any call waits out an outage.
+
+        Without `connect`, no agent is contacted until a call needs one, so that a volume whose
+        agent has died or moved can be opened and mended.
+        """
+        check_passphrase(passphrase)
+        seconds = arguments.seconds(timeout)
+        return Opening(
+            _assemble(lambda s: opening.open_volume(s, path, passphrase, seconds, connect))
+        )
+
+    async def close(self) -> None:
+        if os.getpid() != self._process:
+            return  # a forked child must leave its parent's volume alone
+        self._closing = self._closing or asyncio.ensure_future(self._parts.stack.aclose())
+        await finish(self._closing)
+
+    async def __aenter__(self) -> "AsyncVolume":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._engine.state.parameters
+
+    @property
+    def path(self) -> Path:
+        return self._parts.folder.path
+
+    @property
+    def size(self) -> int:
+        return self._parameters.size_bytes
+
+    @property
+    def block_size(self) -> int:
+        return self._parameters.block_bytes
+
+    @property
+    def block_count(self) -> int:
+        return self._parameters.blocks
+
+    def stats(self) -> Stats:
+        return Stats(
+            accesses=self._engine.pipeline.answered,
+            bytes_sent=self._parts.meter.bytes_sent,
+            bytes_received=self._parts.meter.bytes_received,
+            bytes_between_clouds=self._engine.context.bytes_between_clouds,
+        )
+
+    def status(self) -> Status:
+        return status_of(self._engine.state)
+
+    async def read_block(self, block_id: int) -> bytes:
+        return (await self.read_blocks([block_id]))[0]
+
+    async def write_block(self, block_id: int, data: Buffer) -> None:
+        await self._write([arguments.whole_block(self._parameters, block_id, data)])
+
+    async def discard_block(self, block_id: int) -> None:
+        """Forget a block, so that it reads as zeros."""
+        await self._write([Access(arguments.block_id(self._parameters, block_id), discard=True)])
+
+    async def read_blocks(self, block_ids: Iterable[int]) -> list[bytes]:
+        """Pipelined. The blocks come in the order asked."""
+        return await self._engine.access(
+            [Access(arguments.block_id(self._parameters, block)) for block in block_ids]
+        )
+
+    async def write_blocks(self, blocks: Mapping[int, Buffer]) -> None:
+        """Pipelined. If it is interrupted, each block is either old or new."""
+        await self._write([arguments.whole_block(self._parameters, *x) for x in blocks.items()])
+
+    async def pread(self, offset: int, length: int) -> bytes:
+        """One access for each block that the range touches."""
+        pieces = list(arguments.pieces(self._parameters, offset, length))
+        blocks = await self._engine.access([Access(block) for block, _, _ in pieces])
+        return b"".join([x[start:end] for x, (_, start, end) in zip(blocks, pieces, strict=True)])
+
+    async def pwrite(self, offset: int, data: Buffer) -> None:
+        """One access for each block that the range touches, even in part."""
+        data, accesses, done = arguments.as_bytes(data), [], 0
+        for block, start, end in arguments.pieces(self._parameters, offset, len(data)):
+            accesses.append(Access(block, data[done : done + end - start], start))
+            done += end - start
+        await self._write(accesses)
+
+    async def access(
+        self, accesses: Iterable[Access], *, contents: Contents = "blocks"
+    ) -> list[bytes]:
+        """Any mix of accesses, pipelined. Returns each block as it was before its access."""
+        if contents not in ("blocks", "files"):
+            raise ValueError(f'contents must be "blocks" or "files", not {contents!r}')
+        checked = [arguments.checked(self._parameters, access) for access in accesses]
+        return await self._engine.access(checked, contents)
+
+    async def _write(self, accesses: list[Access]) -> None:
+        await self._engine.access(accesses, keep_results=False)
+
+    async def read_records(self) -> dict[bytes, bytes]:
+        """The named values that a file layer keeps in the client's state. It costs no access."""
+        self._engine.check_running()
+        return dict(self._engine.state.records.values)
+
+    def check_records(self, changes: Mapping[bytes, bytes | None], *, spare_bytes: int = 0) -> None:
+        """Raise VolumeFullError unless `write_records(changes)` would leave `spare_bytes` free."""
+        self._engine.check_running()
+        self._engine.state.records.check(_as_records(changes), limit_bytes(self.size), spare_bytes)
+
+    async def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Set records, or delete them with None: durably, and all or nothing."""
+        checked = _as_records(changes)
+        engine, state = self._engine, self._engine.state
+        engine.check_running()
+        engine.check_contents("files")
+        state.records.update(checked, limit_bytes(self.size))
+        state.contents = "files"
+        state.save_progress()
+        await engine.durable()
+
+
+def _as_records(changes: Mapping[bytes, bytes | None]) -> dict[bytes, bytes | None]:
+    return {
+        arguments.as_bytes(key): None if value is None else arguments.as_bytes(value)
+        for key, value in changes.items()
+    }
+
+
+async def _assemble(build: Callable[[AsyncExitStack], Awaitable[opening.Parts]]) -> AsyncVolume:
+    async with AsyncExitStack() as stack:
+        parts = await build(stack)
+        parts.stack = stack.pop_all()
+    return AsyncVolume(parts)
+
+
+class Opening(Coroutine[Any, Any, AsyncVolume]):
+    """A coroutine that gives an open volume, and that `async with` accepts without `await`."""
+
+    def __init__(self, work: Coroutine[Any, Any, AsyncVolume]) -> None:
+        self._work = work
+
+    def __await__(self) -> Generator[Any, None, AsyncVolume]:
+        return self._work.__await__()
+
+    def send(self, value: Any) -> Any:
+        return self._work.send(value)
+
+    def throw(self, *arguments: Any) -> Any:
+        return self._work.throw(*arguments)
+
+    def close(self) -> None:
+        self._work.close()
+
+    async def __aenter__(self) -> AsyncVolume:
+        self._volume = await self._work
+        return self._volume
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._volume.close()

@@ -1,0 +1,107 @@
+"""The part of the public API that works on a volume that is not open."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AsyncExitStack
+
+from twinveil.api.reports import Status, status_of
+from twinveil.links.backoff import DEFAULT_TIMEOUT
+from twinveil.recovery import restore
+from twinveil.recovery.keyfile import recovery_key, write_key
+from twinveil.recovery.read_out import Progress
+from twinveil.recovery.restore import Recovery
+from twinveil.setup import arguments, opening
+from twinveil.state.folder import PathLike
+from twinveil.state.wrapping import check_passphrase
+
+
+class ClosedVolumeOperations:
+    @staticmethod
+    async def inspect(path: PathLike, *, passphrase: str) -> Status:
+        """The status of a volume that is not open. No agent is contacted."""
+        check_passphrase(passphrase)
+        async with AsyncExitStack() as stack:
+            return status_of((await opening.unlock(stack, path, passphrase))[1])
+
+    @staticmethod
+    async def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:
+        """Write the recovery file of a volume that is not open, under the same passphrase."""
+        check_passphrase(passphrase)
+        async with AsyncExitStack() as stack:
+            folder, state = await opening.unlock(stack, path, passphrase)
+            await write_key(recovery_key(folder, state.meta), key_file, passphrase)
+
+    @staticmethod
+    async def change_passphrase(path: PathLike, *, passphrase: str, new_passphrase: str) -> None:
+        """Of a volume that is not open. Recovery files exported earlier keep the old one."""
+        check_passphrase(passphrase)
+        check_passphrase(new_passphrase)
+        async with AsyncExitStack() as stack:
+            folder, state = await opening.unlock(stack, path, passphrase)
+            await folder.stage_passphrase(state.journal, new_passphrase)
+            await state.journal.commit()
+
+    @staticmethod
+    async def restore(
+        key_file: PathLike,
+        path: PathLike,
+        *,
+        passphrase: str,
+        agents: str | Sequence[str] | None = None,
+        addresses: Mapping[str, str] | None = None,
+        skip_unreachable: bool = False,
+        progress: Progress | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> Recovery:
+        """Bring the last checkpoint back into a new folder.
+
+        If nothing has happened since, the folder takes the volume over. Otherwise it gets a copy,
+        on `agents` if given. `addresses` maps agents that have moved to where they are now.
+
+        Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
+        result then warns that the checkpoint may not be the newest.
+        """
+        options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
+        return await restore.restore(key_file, path, addresses or {}, options)
+
+    @staticmethod
+    async def salvage(
+        path: PathLike,
+        new_path: PathLike,
+        *,
+        passphrase: str,
+        agents: str | Sequence[str] | None = None,
+        skip_unreachable: bool = False,
+        progress: Progress | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> Recovery:
+        """Copy what survives of a stopped, stale or damaged volume into a new one."""
+        options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
+        return await restore.salvage(path, new_path, options)
+
+    @staticmethod
+    async def destroy(
+        path: PathLike,
+        *,
+        passphrase: str,
+        skip_unreachable: bool = False,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> None:
+        """Remove a volume from its clouds for good, given its folder or its recovery file."""
+        check_passphrase(passphrase)
+        await restore.destroy(path, passphrase, arguments.seconds(timeout), skip_unreachable)
+
+
+def _recovery_options(
+    passphrase: str,
+    timeout: float,
+    agents: str | Sequence[str] | None,
+    skip_unreachable: bool,
+    progress: Progress | None,
+) -> restore.Options:
+    check_passphrase(passphrase)
+    if agents is not None:
+        arguments.invites_or_local(agents)
+    elif skip_unreachable:
+        raise ValueError("the copy cannot live on an agent that is skipped: name new agents for it")
+    seconds = arguments.seconds(timeout)
+    return restore.Options(passphrase, seconds, agents, skip_unreachable, progress)

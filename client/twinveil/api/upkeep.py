@@ -1,0 +1,72 @@
+"""The part of the public API that looks after an open volume."""
+
+import time
+from dataclasses import replace
+
+from twinveil.engine.engine import Engine
+from twinveil.fleet.diagnosis import Diagnosis, diagnose
+from twinveil.fleet.roster import Rebalance, Roster
+from twinveil.recovery.check import Check, check_levels
+from twinveil.recovery.checkpoint import take_checkpoint
+from twinveil.setup import arguments
+from twinveil_protocol.transport.websocket import dial_as_stranger
+from twinveil_protocol.wire.invite import Invite
+
+
+class Upkeep:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._roster = Roster(engine, dial_as_stranger, time.time)
+
+    async def settle(self) -> None:
+        """Run every merge that is due now, instead of when the volume is next idle."""
+        async with self._engine.paused(settle=True):
+            pass
+
+    async def checkpoint(self) -> None:
+        """Store the sealed state in the clouds, for `restore`. Later calls wait for it."""
+        async with self._engine.paused(settle=True):
+            await take_checkpoint(self._engine, time.time())
+
+    async def check(self) -> Check:
+        """Have the agents hash again all that they store. Later calls wait until it is done."""
+        async with self._engine.paused():
+            return await check_levels(self._engine)
+
+    async def diagnose(self) -> Diagnosis:
+        """Try each link and store. Open with `connect=False` to diagnose a volume that is down."""
+        self._engine.check_running()
+        return await diagnose(self._engine)
+
+    async def grow(self, size: int) -> None:
+        """Raise the size. No data moves, and the new blocks read as zeros."""
+        parameters = self._engine.state.parameters
+        blocks = arguments.block_count(size, parameters.block_bytes)
+        arguments.check_level_limit(replace(parameters, blocks=blocks))
+        await self._roster.grow(blocks)
+
+    async def add_agent(
+        self, invite: str, *, cloud: int | None = None, replaces: str | None = None
+    ) -> str:
+        """Give a new agent its share of a cloud's partitions, and return its name.
+
+        With `replaces`, it gets exactly that agent's, and that one is removed. If the two share a
+        store, the old one may be dead. `cloud` is needed unless a shared store or `replaces` tells.
+        """
+        if cloud is not None:
+            cloud = arguments.integer("cloud", cloud, 0, self._engine.state.parameters.clouds - 1)
+        return (await self._roster.add(Invite.decode(invite), cloud, replaces)).name
+
+    async def remove_agent(self, agent: str) -> None:
+        """Hand an agent's partitions to others. It may be dead if one of them shares its store.
+
+        `agent` is a name or an address. If the volume has a checkpoint, this takes a new one.
+        """
+        await self._roster.remove(agent)
+
+    async def set_agent_address(self, agent: str, address: str) -> None:
+        await self._roster.set_address(agent, address)
+
+    async def rebalance(self, *, dry_run: bool = False) -> Rebalance:
+        """Move few partitions so that the busiest agent has least. Needs the `placement` extra."""
+        return await self._roster.rebalance(dry_run)

@@ -1,0 +1,146 @@
+"""What the demo does and measures, and how it tells of it."""
+
+import hashlib
+import secrets
+import time
+from collections.abc import Awaitable
+from dataclasses import dataclass
+from pathlib import Path
+
+from twinveil import AsyncVolume
+from twinveil.cli.demo.tap import Sighting, tapped
+from twinveil.cli.terminal.failures import CommandError
+from twinveil.cli.terminal.output import table
+from twinveil.cli.terminal.progress import progress
+from twinveil.cli.verbs.init import LOCAL_WARNING
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.local.copying import local_source, plan_get, plan_put
+from twinveil.files.local.download import download
+from twinveil.files.local.upload import upload
+from twinveil.files.outcome import Outcome
+
+_BLOCK_BYTES = 4096
+_REPEATS = 6
+_NAME = "/demo"
+
+
+@dataclass(frozen=True)
+class Phase:
+    accesses: int
+    seconds: float
+    client_bytes: int
+    bytes_between_clouds: int
+
+
+@dataclass(frozen=True)
+class Findings:
+    size: int
+    block_size: int
+    sha256: str
+    stash_blocks: int  # once the file was put
+    put: Phase
+    get: Phase
+    repeated_reads: list[list[Sighting]]
+
+
+async def take(file: Path, folder: Path, timeout: float) -> Findings:
+    """The file comes back beside itself."""
+    size_bytes, returned, outcome = file.stat().st_size, file.with_suffix(".back"), Outcome()
+    async with AsyncVolume.create(
+        folder,
+        size_bytes + -size_bytes % _BLOCK_BYTES,
+        _BLOCK_BYTES,
+        agents="local",
+        passphrase=secrets.token_hex(),
+        timeout=timeout,
+    ) as volume:
+        catalogue = await Catalogue.load(volume)
+        found = plan_put(catalogue.tree, [local_source(folder, str(file), False, outcome)], _NAME)
+        with progress("Putting", size_bytes) as advance:
+            put = await _measure(volume, upload(catalogue, found, outcome, advance=advance))
+        stash_blocks = volume.status().stash_blocks
+        wanted = plan_get(catalogue.tree, [_NAME], str(returned), False, outcome)
+        with progress("Getting", size_bytes) as advance:
+            get = await _measure(volume, download(catalogue, wanted, outcome, advance=advance))
+        outcome.raise_first_problem()
+        repeated = await _watch_one_block(volume)
+    if (sha256 := _sha256(returned)) != _sha256(file):
+        raise CommandError("what came back differs from what was stored: this is a bug")
+    return Findings(size_bytes, _BLOCK_BYTES, sha256, stash_blocks, put, get, repeated)
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+async def _measure(volume: AsyncVolume, work: Awaitable[object]) -> Phase:
+    before, start = volume.stats(), time.perf_counter()
+    await work
+    await volume.settle()  # merges that were put off are part of the cost
+    seconds, after = time.perf_counter() - start, volume.stats()
+    return Phase(
+        after.accesses - before.accesses,
+        seconds,
+        after.bytes_sent + after.bytes_received - before.bytes_sent - before.bytes_received,
+        after.bytes_between_clouds - before.bytes_between_clouds,
+    )
+
+
+async def _watch_one_block(volume: AsyncVolume) -> list[list[Sighting]]:
+    reads = []
+    async with tapped(volume) as seen:
+        for _ in range(_REPEATS):
+            await volume.read_block(0)
+            reads.append(seen.copy())
+            seen.clear()
+    return reads
+
+
+def describe(found: Findings) -> str:
+    blocks = -(-found.size // found.block_size)
+    costs = [
+        ("", "speed", "accesses/s", "client traffic", "between the clouds"),
+        _cost("put", found.put, found),
+        _cost("get", found.get, found),
+    ]
+    views = [("read", "cloud 0", "cloud 1")] + [
+        (str(number), _view(read, 0), _view(read, 1))
+        for number, read in enumerate(found.repeated_reads, 1)
+    ]
+    return f"""\
+{blocks - found.stash_blocks} of {blocks} blocks went to the clouds; the rest wait in the stash.
+Got back and compared: identical (SHA-256 {found.sha256[:16]}...).
+The put made {found.put.accesses} accesses and the get {found.get.accesses}, padding included.
+
+{table(costs, "  ")}
+
+Traffic is in block sizes per access, merges included. The client's is counted at its sockets.
+
+The file's first block was then read {_REPEATS} times. Each cloud was asked for (level:offset):
+
+{table(views, "  ")}
+
+Each read goes to a random partition and to slots never read before, as for any other block.
+{LOCAL_WARNING}"""
+
+
+def _cost(name: str, phase: Phase, found: Findings) -> tuple[str, ...]:
+    payload_bytes = phase.accesses * found.block_size
+    return (
+        name,
+        f"{found.size / phase.seconds / 2**20:.1f} MiB/s",
+        f"{phase.accesses / phase.seconds:.0f}",
+        f"{phase.client_bytes / payload_bytes:.2f}x",
+        f"{phase.bytes_between_clouds / payload_bytes:.1f}x",
+    )
+
+
+def _view(read: list[Sighting], cloud: int) -> str:
+    views = (
+        f"partition {seen.partition}, "
+        + (" ".join(f"{level}:{offset}" for level, offset in seen.slots) or "no slot")
+        for seen in read
+        if seen.cloud == cloud
+    )
+    return "; ".join(views) or "nothing"

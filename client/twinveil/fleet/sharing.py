@@ -1,0 +1,67 @@
+"""Finding out whether a new agent shares a store with one that the volume has already.
+
+Its own word is not enough. A store's id is copied with the store, and anybody can repeat it. A
+newcomer that was believed would be given that cloud's keys, and partitions whose levels it lacks.
+"""
+
+from functools import partial
+
+from twinveil.engine.engine import Engine
+from twinveil.engine.session import Session
+from twinveil.links.backoff import visit
+from twinveil.links.browser import Browser
+from twinveil.links.links import Links
+from twinveil.state.meta import Member
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.wire import messages as m
+
+
+async def proven_sharer(engine: Engine, newcomer: Member) -> Member | None:
+    """Each store is given a fresh secret, and the newcomer is asked for the one in its own."""
+    async with engine.paused():
+        return await engine.in_session(partial(_prove, engine, newcomer))
+
+
+async def _prove(engine: Engine, newcomer: Member, session: Session) -> Member | None:
+    state, links = session.state, session.links
+    writers = {member.store: member for member in state.meta.members}.values()
+    by_secret = {state.random.take(32): member for member in writers}
+    # A secret is stored as a piece of a checkpoint that is never finished, so the next session
+    # deletes it. Every real checkpoint has a larger id.
+    name, op = int.from_bytes(state.random.take(4)), links.op()
+    await together(
+        *[
+            links[x.index].ask(m.PutPiece(op=op, checkpoint=name, index=0, data=secret), m.Done)
+            for secret, x in by_secret.items()
+        ]
+    )
+
+    def writer_of(unverified: bytes) -> Member | None:
+        if unverified and unverified not in by_secret:
+            raise ValueError("the store holds something that no agent wrote")
+        return by_secret.get(unverified)
+
+    volume, slot_bytes = state.meta.keys.volume, state.parameters.slot_bytes
+    browser = Browser(engine.dial, newcomer, volume, slot_bytes, engine.timeout)
+    try:
+        return await browser.piece(name, 0, writer_of)
+    finally:
+        await browser.close()
+
+
+async def lacks_levels(engine: Engine, newcomer: Member) -> bool:
+    """For when no agent can write a secret: whether the store that it claims is an old copy.
+
+    An agent of revision 1 cannot be asked, and is taken at its word.
+    """
+    state = engine.state
+    sharing = {member.index for member in state.meta.members if member.store == newcomer.store}
+
+    async def ask(links: Links) -> bool:
+        if (link := links[newcomer.index]).welcome.revision < 2:
+            return False
+        levels = tuple(level[:2] for level in state.proven_levels() if level[2] in sharing)
+        order = m.Inventory(op=links.op(), volume=state.meta.keys.volume, levels=levels)
+        return (await link.ask(order, m.Missing)).count > 0
+
+    return await visit(engine.dial, newcomer, engine.timeout, ask)

@@ -1,0 +1,128 @@
+"""fsspec's `put` and `get` as one transfer each, where it would make one for every file."""
+
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
+from fsspec.implementations.local import make_path_posix  # type: ignore[import-untyped]
+
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.entries import File
+from twinveil.files.catalogue.paths import parse
+from twinveil.files.local.download import Wanted, download
+from twinveil.files.local.folders import Folders, LocalPath
+from twinveil.files.local.upload import look_at, upload
+from twinveil.files.outcome import Outcome
+from twinveil.files.streaming import get_nothing
+from twinveil.frontends.fsspec.lookups import TreeView, volume_path
+from twinveil.frontends.fsspec.moves import check_lengths
+
+Pairs = Sequence[tuple[str, str]]  # each a source and its target
+
+
+class _Rehearsal:
+    """Stands in for a file system, to learn which pairs fsspec's rules for paths arrive at."""
+
+    def __init__(self, filesystem: object) -> None:
+        self._filesystem = filesystem
+        self.pairs: dict[tuple[str, str], None] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._filesystem, name)
+
+    def _note(self, source: str, target: str, **_: object) -> None:
+        self.pairs[os.fspath(source), os.fspath(target)] = None
+
+    get_file = put_file = _note
+
+
+def rehearse(
+    verb: Callable[..., None],
+    filesystem: object,
+    source: Any,
+    target: Any,
+    recursive: bool,
+    maxdepth: int | None,
+) -> Pairs:
+    """`verb` is fsspec's own `put` or `get`."""
+    if isinstance(source, list):
+        check_lengths(source, target)
+    rehearsal = _Rehearsal(filesystem)
+    try:
+        verb(rehearsal, source, target, bool(recursive), maxdepth=maxdepth)
+    except AssertionError:
+        raise ValueError("a list of targets needs one for each file that is copied") from None
+    return list(rehearsal.pairs)
+
+
+async def put_pairs(
+    catalogue: Catalogue,
+    pairs: Pairs,
+    pad_to_bytes: int,
+    callback: Any,
+    *,
+    keep_links: bool,
+    exclusive: bool,
+) -> None:
+    with contextlib.closing(Folders(catalogue.volume.path)) as folders:
+        items = [
+            (volume_path(target), look_at(folders, _local_source(source, keep_links)))
+            for source, target in pairs
+        ]
+    callback.set_size(sum(item.size_bytes for _, item in items))
+    outcome = Outcome()
+    await upload(catalogue, items, outcome, pad_to_bytes, callback.relative_update, exclusive)
+    outcome.raise_first_problem()
+
+
+def _local_source(path: str, keep_links: bool) -> LocalPath:
+    path = os.path.abspath(path) if keep_links else os.path.realpath(path)
+    return LocalPath.named(path) if path != "/" else LocalPath(b"/")
+
+
+async def get_paths(
+    catalogue: Catalogue,
+    source: Any,
+    target: Any,
+    recursive: bool,
+    maxdepth: int | None,
+    pad_to_bytes: int,
+    callback: Any,
+) -> None:
+    view = TreeView(catalogue.tree)
+    try:
+        pairs = rehearse(AbstractFileSystem.get, view, source, target, recursive, maxdepth)
+    except FileNotFoundError:
+        await get_nothing(catalogue, pad_to_bytes)
+        raise
+    destination = make_path_posix(target) if isinstance(target, str) else None
+    await get_pairs(catalogue, pairs, destination, pad_to_bytes, callback)
+
+
+async def get_pairs(
+    catalogue: Catalogue, pairs: Pairs, destination: str | None, pad_to_bytes: int, callback: Any
+) -> None:
+    """No symlink below `destination` is followed. Without one, each target is its own."""
+    outcome, items = Outcome(), []
+    for source, target in pairs:
+        path = volume_path(source)
+        try:
+            entry = catalogue.tree.entry(path)
+        except OSError as error:
+            outcome.problems.append(error)
+        else:
+            items.append(Wanted(path, entry, _local_target(target, destination or target)))
+    files = (item.entry for item in items if isinstance(item.entry, File))
+    callback.set_size(sum(file.content.size_bytes for file in files))
+    await download(catalogue, items, outcome, pad_to_bytes, callback.relative_update)
+    outcome.raise_first_problem()
+
+
+def _local_target(target: str, destination: str) -> LocalPath:
+    destination = os.path.abspath(destination)
+    below = parse(os.path.relpath(target, destination))  # refuses to climb out
+    if os.path.isdir(destination):
+        return LocalPath(os.fsencode(destination), below)
+    return LocalPath.named(destination).below(*below)

@@ -1,0 +1,317 @@
+"""`twinveil://`, for fsspec and all that is built on it. See docs/fsspec.md."""
+
+import os
+from collections.abc import Callable, Coroutine
+from datetime import UTC, datetime
+from typing import Any, Self, TypeVar
+
+from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
+from fsspec.callbacks import DEFAULT_CALLBACK  # type: ignore[import-untyped]
+from fsspec.utils import isfilelike, tokenize  # type: ignore[import-untyped]
+
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.frontends.fsspec import bulk, moves, names
+from twinveil.frontends.fsspec.handles import ReadHandle, WriteHandle
+from twinveil.frontends.fsspec.lookups import TreeView, as_text, strip_protocol, volume_path
+from twinveil.frontends.fsspec.transactions import OpenTransaction, Transactions
+from twinveil.frontends.fsspec.wrappers import wrap
+from twinveil.service import open_volumes
+from twinveil_protocol.support.human import cited, parse_size
+
+T = TypeVar("T")
+
+# Libraries pass these to any file system.
+_IGNORED_OPTIONS = {
+    "asynchronous",
+    "auto_mkdir",
+    "listings_expiry_time",
+    "max_paths",
+    "use_listings_cache",
+}
+
+
+class _WithoutPassphrase(type(AbstractFileSystem)):  # type: ignore[misc]
+    """fsspec keeps a constructor's arguments for pickles and JSON, and hashes them into a token."""
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        filesystem = super().__call__(*arguments, **options)
+        filesystem.storage_args, filesystem.storage_options = (), filesystem._public_options()
+        filesystem._fs_token_ = tokenize(cls, **filesystem.storage_options)
+        return filesystem
+
+
+class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # type: ignore[misc]
+    """The files of a volume. All instances and threads of a process share one open volume.
+
+    `volume` and `passphrase` default to TWINVEIL_VOLUME and TWINVEIL_PASSPHRASE. Transfers of up
+    to `pad_to` bytes look alike. `timeout` is how many seconds a call waits out an outage.
+    """
+
+    protocol = "twinveil"
+    root_marker = "/"
+    cachable = False  # the cache's key would be a fast hash of the passphrase
+
+    def __init__(
+        self,
+        volume: str | os.PathLike[str] | None = None,
+        *,
+        passphrase: str | None = None,
+        pad_to: int | str = 0,
+        timeout: float = 60.0,
+        **others: object,
+    ) -> None:
+        super().__init__()
+        if unknown := sorted(others.keys() - _IGNORED_OPTIONS):  # such as a mistyped `pad_to`
+            raise ValueError(f"twinveil:// has no storage option {cited(unknown[0])}")
+        folder = os.environ.get("TWINVEIL_VOLUME") if volume is None else os.fspath(volume)
+        if not folder:
+            raise ValueError("give the storage option `volume`, or set TWINVEIL_VOLUME")
+        if not isinstance(passphrase, str | None):
+            raise ValueError("the passphrase must be a string")
+        folder = os.path.abspath(os.path.expanduser(folder))
+        self._credentials = open_volumes.Credentials(folder, passphrase, timeout)
+        self._pad_to_bytes = parse_size(str(pad_to))
+        self._transactions = Transactions(self, self._credentials)
+        self._call(lambda _: None)  # fsspec would take a later failure to open for a missing file
+
+    def _public_options(self) -> dict[str, object]:
+        given = self._credentials
+        return {"volume": given.folder, "pad_to": self._pad_to_bytes, "timeout": given.timeout}
+
+    def __repr__(self) -> str:
+        return f"TwinveilFileSystem({self._credentials.folder!r})"
+
+    def close(self) -> None:
+        """Unlock the volume, once no call, open file or transaction uses it. Later use opens it."""
+        open_volumes.close_when_unused(self._credentials.folder)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    _strip_protocol = staticmethod(strip_protocol)
+
+    def _run(self, work: Callable[[Catalogue], Coroutine[Any, Any, T]], *, changing: bool) -> T:
+        """On the volume's thread, and in the caller's transaction if it has one."""
+        with open_volumes.using(self._credentials) as mount:
+            transaction = self._transactions.current(changing=changing)
+            return mount.run(work(transaction.branch if transaction else mount.catalogue))
+
+    def _call(self, function: Callable[[Catalogue], T]) -> T:
+        async def work(catalogue: Catalogue) -> T:
+            return function(catalogue)
+
+        return self._run(work, changing=False)
+
+    def _look(self, question: Callable[[TreeView], T]) -> T:
+        return self._call(lambda catalogue: question(TreeView(catalogue.tree)))
+
+    def _edit(self, change: Callable[..., object], *arguments: object) -> None:
+        async def work(catalogue: Catalogue) -> None:
+            async with catalogue.editing() as edit:
+                change(edit, *arguments)
+
+        self._run(work, changing=True)
+
+    # Transactions
+
+    @property
+    def transaction(self) -> Transactions:
+        """In `with fs.transaction:`, all changes are made in one commit at the end, or none is."""
+        return self._transactions
+
+    def start_transaction(self) -> OpenTransaction:
+        """Begin what `end_transaction` commits, and `transaction.complete(False)` rolls back."""
+        return self._transactions.start()
+
+    def end_transaction(self) -> None:
+        self._transactions.complete()
+
+    @property
+    def _intrans(self) -> bool:
+        return self._transactions.any_open
+
+    @_intrans.setter
+    def _intrans(self, _: bool) -> None:
+        """fsspec's constructor sets it."""
+
+    def invalidate_cache(self, path: Any = None) -> None:
+        """No listing is cached."""
+
+    # Look-ups. fsspec's own `exists` and its kin would hide every error.
+
+    def exists(self, path: Any, **_: Any) -> bool:
+        return self._look(lambda view: view.exists(path))
+
+    def isfile(self, path: Any) -> bool:
+        return self._look(lambda view: view.isfile(path))
+
+    def isdir(self, path: Any) -> bool:
+        return self._look(lambda view: view.isdir(path))
+
+    def info(self, path: Any, **_: Any) -> dict[str, Any]:
+        return self._look(lambda view: view.info(path))
+
+    def ls(self, path: Any, detail: bool = True, **_: Any) -> list[Any]:
+        return self._look(lambda view: view.ls(path, detail))
+
+    def find(self, path: Any, *arguments: Any, **options: Any) -> Any:
+        if callable(options.get("on_error")):  # it must not run on the volume's thread
+            return super().find(path, *arguments, **options)
+        return self._look(lambda view: view.find(path, *arguments, **options))
+
+    def glob(self, path: Any, maxdepth: int | None = None, **options: Any) -> Any:
+        return super().glob(as_text(path), maxdepth, **options)
+
+    def modified(self, path: Any) -> datetime:
+        return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
+
+    def created(self, path: Any) -> datetime:
+        """Only one time is kept, so this is `modified`."""
+        return self.modified(path)
+
+    # Changes to the catalogue alone, which make no access
+
+    def mkdir(self, path: Any, create_parents: bool = True, **_: Any) -> None:
+        self._edit(names.make_folder, volume_path(path), create_parents, False)
+
+    def makedirs(self, path: Any, exist_ok: bool = False) -> None:
+        self._edit(names.make_folder, volume_path(path), True, exist_ok)
+
+    def rmdir(self, path: Any) -> None:
+        self._edit(names.remove_folder, volume_path(path))
+
+    def rm_file(self, path: Any) -> None:
+        self._edit(names.remove_file, volume_path(path))
+
+    def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        self._edit(names.remove, as_text(path), bool(recursive), maxdepth)
+
+    def cp_file(self, path1: Any, path2: Any, **_: Any) -> None:
+        self._edit(moves.copy_pairs, [(volume_path(path1), volume_path(path2))])
+
+    def copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **_: Any,
+    ) -> None:
+        """One commit. The copies share the originals' blocks."""
+        skip = bool(recursive) if on_error is None else on_error != "raise"
+        self._edit(moves.copy, as_text(path1), as_text(path2), bool(recursive), maxdepth, skip)
+
+    def mv(
+        self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
+    ) -> None:
+        """One commit, in which only what has arrived leaves its old name."""
+        self._edit(moves.move, as_text(path1), as_text(path2), bool(recursive), maxdepth)
+
+    def touch(self, path: Any, truncate: bool = True, **options: Any) -> None:
+        if truncate or not self.exists(path):
+            # If another writer makes the file first, an append of nothing leaves it whole.
+            self.open(path, "wb" if truncate else "ab", **options).close()
+        else:
+            self._edit(names.touch, volume_path(path))
+
+    # Data
+
+    def open(
+        self,
+        path: Any,
+        mode: str = "rb",
+        block_size: int | None = None,
+        cache_options: dict[str, Any] | None = None,
+        compression: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """A file to read (`r`), replace (`w`), create (`x`) or append to (`a`)."""
+        if "r" in mode:
+            return super().open(path, mode, block_size, cache_options, compression, **options)
+        text: dict[str, Any] | None = None
+        if "b" not in mode:
+            mode = mode.replace("t", "") + "b"
+            text = {x: options.pop(x) for x in ("encoding", "errors", "newline") if x in options}
+        file = self._open(strip_protocol(path), mode, block_size=block_size, **options)
+        if not file.autocommit and not self._intrans:
+            self._transactions.files.append(file)
+        return wrap(file, compression, text)
+
+    def _open(self, path: str, mode: str = "rb", **options: Any) -> Any:
+        if mode not in ("rb", "wb", "xb", "ab"):
+            raise ValueError(f"mode {cited(mode)} is not supported: a file is read or replaced")
+        transaction = self._transactions.current(changing=mode != "rb")
+        where = self, self._credentials, transaction, path, self._pad_to_bytes
+        return (
+            ReadHandle(*where, **options) if mode == "rb" else WriteHandle(*where, mode, **options)
+        )
+
+    def cat_file(
+        self, path: Any, start: int | None = None, end: int | None = None, **_: Any
+    ) -> bytes:
+        with self.open(path, cache_type="none") as file:
+            span = range(file.size)[start:end]
+            file.seek(span.start)
+            data: bytes = file.read(len(span))
+        return data
+
+    def pipe_file(self, path: Any, value: bytes, mode: str = "overwrite", **options: Any) -> None:
+        how, size_bytes = "xb" if mode == "create" else "wb", memoryview(value).nbytes
+        with self.open(path, how, size_bytes=size_bytes, **options) as file:
+            file.write(value)
+
+    def put_file(
+        self, lpath: Any, rpath: Any, callback: Any = DEFAULT_CALLBACK, **options: Any
+    ) -> None:
+        self._put([(os.fspath(lpath), rpath)], callback, False, **options)
+
+    def put(
+        self,
+        lpath: Any,
+        rpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        paths = as_text(lpath), as_text(rpath)
+        pairs = bulk.rehearse(AbstractFileSystem.put, self, *paths, recursive, maxdepth)
+        self._put(pairs, callback, recursive, **options)
+
+    def _put(
+        self, pairs: bulk.Pairs, callback: Any, keep_links: bool, mode: str = "overwrite", **_: Any
+    ) -> None:
+        how = {"keep_links": keep_links, "exclusive": mode == "create"}
+        self._run(
+            lambda x: bulk.put_pairs(x, pairs, self._pad_to_bytes, callback, **how), changing=True
+        )
+
+    def get_file(
+        self,
+        rpath: Any,
+        lpath: Any = None,
+        callback: Any = DEFAULT_CALLBACK,
+        outfile: Any = None,
+        **options: Any,
+    ) -> None:
+        if outfile is not None or isfilelike(lpath):
+            super().get_file(rpath, lpath, callback, outfile, **options)
+        else:
+            what = [(rpath, os.fspath(lpath))], None, self._pad_to_bytes, callback
+            self._run(lambda catalogue: bulk.get_pairs(catalogue, *what), changing=False)
+
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **_: Any,
+    ) -> None:
+        what = as_text(rpath), as_text(lpath), recursive, maxdepth, self._pad_to_bytes, callback
+        self._run(lambda catalogue: bulk.get_paths(catalogue, *what), changing=False)

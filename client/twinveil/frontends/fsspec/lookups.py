@@ -1,0 +1,113 @@
+"""fsspec's paths, listings and globs, answered from a tree in memory."""
+
+import errno
+import os
+from glob import has_magic
+from typing import Any
+
+from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
+from fsspec.utils import stringify_path  # type: ignore[import-untyped]
+
+from twinveil.files.catalogue.entries import Entry, File, Folder, Link, full_mode, kind_of, size_of
+from twinveil.files.catalogue.paths import VolumePath, parse, show
+from twinveil.files.catalogue.tree import Tree
+
+
+class ImpossiblePathError(FileNotFoundError, ValueError):
+    """No file can have this path, so none has."""
+
+
+def strip_protocol(path: Any) -> Any:
+    if isinstance(path, list | tuple):
+        return [strip_protocol(x) for x in path]
+    names = stringify_path(path).removeprefix("twinveil://").split("/")
+    return "/" + "/".join(name for name in names if name not in ("", "."))
+
+
+def volume_path(path: Any) -> VolumePath:
+    """Of a URL or a path, taken literally."""
+    text = strip_protocol(path)
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise ImpossiblePathError(errno.ENOENT, str(error)) from None
+
+
+def as_text(path: Any) -> Any:
+    """fsspec's rules for paths apply only to strings, and to lists of them."""
+    if isinstance(path, list | tuple):
+        return [stringify_path(x) for x in path]
+    return stringify_path(path)
+
+
+def describe(path: VolumePath, entry: Entry) -> dict[str, Any]:
+    """As fsspec's `info`."""
+    info: dict[str, Any] = {
+        "name": show(path),
+        "size": size_of(entry),
+        "type": kind_of(entry),
+        "mode": full_mode(entry),
+        "mtime": entry.mtime_ns / 1e9,
+        "islink": isinstance(entry, Link),
+    }
+    if isinstance(entry, File):
+        info["digest"] = entry.content.digest.hex()
+    elif isinstance(entry, Link):
+        info["destination"] = os.fsdecode(entry.target)
+    return info
+
+
+class TreeView(AbstractFileSystem):  # type: ignore[misc]
+    """A read-only file system for use on the volume's thread, where no commit can come between
+    the many look-ups of one `find` or `glob`.
+    """
+
+    root_marker = "/"
+    cachable = False
+    _strip_protocol = staticmethod(strip_protocol)
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__()
+        self._tree = tree
+
+    def _find(self, path: Any) -> Entry | None:
+        try:
+            parsed = volume_path(path)
+        except OSError:
+            return None
+        return self._tree.find(parsed)
+
+    def exists(self, path: Any, **_: Any) -> bool:
+        return self._find(path) is not None
+
+    def isfile(self, path: Any) -> bool:
+        return isinstance(self._find(path), File)
+
+    def isdir(self, path: Any) -> bool:
+        return isinstance(self._find(path), Folder)
+
+    def info(self, path: Any, **_: Any) -> dict[str, Any]:
+        return describe(parsed := volume_path(path), self._tree.entry(parsed))
+
+    def ls(self, path: Any, detail: bool = True, **_: Any) -> list[Any]:
+        items = [(top := volume_path(path), entry := self._tree.entry(top))]
+        if isinstance(entry, Folder):
+            items = [((*top, name), child) for name, child in self._tree.children(entry)]
+        return [describe(*item) if detail else show(item[0]) for item in items]
+
+    def is_pattern(self, path: str) -> bool:
+        """A name that exists means itself, or `rm("a[1]")` would remove `a1`."""
+        return has_magic(path) and not self.exists(path)
+
+    def select(self, paths: Any, recursive: bool, maxdepth: int | None) -> list[str]:
+        """As `expand_path`, by the rule of `is_pattern`."""
+        paths, found = paths if isinstance(paths, list) else [paths], set()
+        for path in paths:
+            literal = not self.is_pattern(path)
+            try:
+                found.update(self.expand_path([path], recursive, maxdepth, assume_literal=literal))
+            except FileNotFoundError:
+                continue
+        if paths and not found:
+            raise FileNotFoundError(errno.ENOENT, "No such file or folder in the volume", paths[0])
+        return sorted(found)

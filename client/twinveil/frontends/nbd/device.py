@@ -1,0 +1,123 @@
+"""Turns requests into accesses, with the pipeline kept full and no more.
+
+The clouds must not learn a request's kind. So every kind takes one path: an access for each block
+that the range touches, in slices that depend on the range alone, under one allowance. Nothing is
+cached, and nothing is skipped for being zero or never written.
+"""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+
+from twinveil import Access, AsyncVolume, TwinveilError
+from twinveil.frontends.nbd.allowance import Allowance
+from twinveil.frontends.nbd.export import Export
+from twinveil.frontends.nbd.parser import Request
+from twinveil.frontends.nbd.wire import Command, Errno
+
+# As much as a volume works on at once.
+_WINDOW_ACCESSES = 2048
+_WINDOW_BYTES = 2**23
+_SLICES_PER_WINDOW = 16
+
+
+class Outcome:
+    """Of one request. It is final once `Device.start` and then `wait` have returned."""
+
+    def __init__(self, error: Errno = Errno.OK) -> None:
+        self.error = error
+        self.pieces: list[bytes] = []  # what a read found; calls are answered in order
+        self.calls: set[asyncio.Task[None]] = set()
+
+    async def wait(self) -> None:
+        if self.calls:
+            await asyncio.wait(self.calls)
+
+
+class Device:
+    """The volume as all connections share it."""
+
+    def __init__(self, volume: AsyncVolume, read_only: bool, warn: Callable[[str], None]) -> None:
+        self._volume = volume
+        self._read_only = read_only
+        self._warn = warn
+        self._block_bytes = volume.block_size
+        window = max(_SLICES_PER_WINDOW, min(_WINDOW_ACCESSES, _WINDOW_BYTES // volume.block_size))
+        self._slice_blocks = window // _SLICES_PER_WINDOW
+        self._window = Allowance(window)
+        self._calls: set[asyncio.Task[None]] = set()
+        self._refusal = Errno.OK
+        self._failing = False
+
+    def describe(self) -> Export:
+        return Export(self._volume.size, self._block_bytes, self._read_only)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._calls)
+
+    async def why_stopped(self) -> TwinveilError | None:
+        """A call with no accesses costs nothing, and fails only if the volume has stopped."""
+        try:
+            await self._volume.access([])
+        except TwinveilError as error:
+            self._refusal = Errno.EIO
+            return error
+        return None
+
+    def shut_down(self) -> None:
+        """Start no further slice."""
+        self._refusal = self._refusal or Errno.ESHUTDOWN
+
+    async def abandon(self) -> None:
+        for call in self._calls:
+            call.cancel()
+        await asyncio.gather(*self._calls, return_exceptions=True)
+
+    async def start(self, request: Request) -> Outcome:
+        """Returns once every slice is under way, so that the next request applies after this."""
+        outcome, width = Outcome(self._refusal), self._block_bytes
+        end = -(-(request.offset + request.length) // width)
+        blocks = range(request.offset // width, end) if request.length else range(0)
+        for index in range(0, len(blocks), self._slice_blocks):
+            part = blocks[index : index + self._slice_blocks]
+            await self._window.take(len(part))
+            outcome.error = outcome.error or self._refusal
+            if outcome.error:
+                self._window.give_back(len(part))
+                break
+            call = asyncio.create_task(self._call(request, part, outcome))
+            self._calls.add(call)
+            outcome.calls.add(call)
+            call.add_done_callback(partial(self._ended, outcome, len(part)))
+        return outcome
+
+    def _ended(self, outcome: Outcome, accesses: int, call: asyncio.Task[None]) -> None:
+        self._calls.remove(call)
+        outcome.calls.remove(call)
+        self._window.give_back(accesses)
+
+    async def _call(self, request: Request, blocks: range, outcome: Outcome) -> None:
+        try:
+            found = await self._volume.access([self._access(request, block) for block in blocks])
+        except Exception as error:  # whatever it is, the client must not be told of success
+            outcome.error = Errno.EIO
+            if not await self.why_stopped() and not self._failing:
+                self._warn(f"requests are failing with EIO: {error}")
+            self._failing = True
+            return
+        self._failing = False
+        if request.command == Command.READ:
+            start = blocks.start * self._block_bytes - request.offset
+            outcome.pieces.append(b"".join(found)[max(0, -start) : request.length - start])
+
+    def _access(self, request: Request, block: int) -> Access:
+        if request.command == Command.READ:
+            return Access(block)
+        base = block * self._block_bytes - request.offset  # the block's place in the request
+        start, end = max(0, base), min(request.length, base + self._block_bytes)
+        if request.command == Command.WRITE:
+            return Access(block, request.data[start:end], start - base)
+        if end - start == self._block_bytes:
+            return Access(block, discard=True)
+        return Access(block, bytes(end - start), start - base)

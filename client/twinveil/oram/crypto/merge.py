@@ -1,0 +1,138 @@
+"""The bytes of a merge: what the client sends, and the hash that the holder must answer with.
+
+All of it follows from the plan and from pictures that never change, so it may run in a thread.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from twinveil.oram.crypto.codeword import Codewords
+from twinveil.oram.crypto.onion import Onions, Slots
+from twinveil.oram.planner import NONCE_BYTES
+from twinveil.oram.plans import MergePlan
+from twinveil.oram.schedule import Level, Partition
+from twinveil.oram.slot_map import Gallery, Picture, Salts
+from twinveil_protocol.crypto.digest import LevelHash
+from twinveil_protocol.crypto.permutation import permutation
+from twinveil_protocol.wire.arrays import Ints, Rows, unpack_bitmap, unpack_offsets
+from twinveil_protocol.wire.limits import TAIL_BYTES
+
+_TILE_BYTES = 2**25
+_TILE_SLOTS = 256
+
+
+def slots_of(partition: int, level: Level, picture: Picture, salts: Salts, offsets: Ints) -> Slots:
+    public = (partition, level.build, level.holder, level.depth)
+    columns = np.repeat(np.array(public)[:, None], len(offsets), axis=1)
+    names, births = (
+        picture.names[offsets].astype(np.int64),
+        picture.births[offsets].astype(np.int64),
+    )
+    return Slots(
+        columns[0], columns[1], columns[2], columns[3], names, births, salts.of_each(births)
+    )
+
+
+def tiles(count: int, slot_bytes: int) -> Iterator[slice]:
+    """Slices that are small enough to hold in memory and large enough to checksum quickly."""
+    step = max(1, min(_TILE_SLOTS, _TILE_BYTES // slot_bytes))
+    return (slice(start, min(count, start + step)) for start in range(0, count, step))
+
+
+class Merge:
+    def __init__(
+        self,
+        plan: MergePlan,
+        partition: Partition,
+        gallery: Gallery,
+        onions: Onions,
+        codewords: Codewords,
+    ) -> None:
+        self.plan = plan
+        self.level = partition.level(plan.build)
+        self.sources = [partition.level(build) for build, _ in plan.sources]
+        self._schedule = partition.schedule
+        self._pictures = dict(gallery.pictures)
+        self._salts = gallery.salts
+        self._onions = onions
+        self._codewords = codewords
+        self._kept = sum(source.cap for source in self.sources)
+        self._uploaded = slice(self._kept, self._kept + len(plan.nonces) // NONCE_BYTES)
+        self._places = permutation(plan.permutation_key, self.level.size)
+
+    def _slots(self, level: Level, offsets: Ints) -> Slots:
+        picture = self._pictures[level.build]
+        return slots_of(self.plan.partition, level, picture, self._salts, offsets)
+
+    @cached_property
+    def _line_up(self) -> Slots:
+        """The new level's slots, in the order in which the shuffler lines them up."""
+        return self._slots(self.level, np.argsort(self._places))
+
+    def _kept_of(self, index: int) -> Slots:
+        source = self.sources[index]
+        keep = unpack_bitmap(self.plan.sources[index][1], source.size)
+        return self._slots(source, np.flatnonzero(keep))
+
+    def seal(self, blocks: Sequence[bytes]) -> Rows:
+        names = self._line_up.name[self._uploaded]
+        return self._codewords.seal(self.plan.partition, names, blocks, self.plan.nonces)
+
+    def evicted(self) -> list[tuple[int, int]]:
+        """The blocks that this merge takes from the stash, each with its cell."""
+        names = self._line_up.name[self._uploaded].tolist()
+        return [pair for pair in zip(names, self.plan.cells, strict=True) if pair[0] >= 0]
+
+    def payload(self, codewords: Rows) -> bytes:
+        """For the shuffler: a tweak for each slot, the patches, and the uploads."""
+        line_up = self._line_up
+        tweaks = self._onions.newest_tweaks(line_up)
+        if len(set(tweaks.copy().view("V12").ravel().tolist())) != len(tweaks):
+            raise RuntimeError("two slots of one level share a tweak")
+        parts = [tweaks.tobytes()]
+        if len(peel := unpack_offsets(self.plan.peel)):
+            patches = self._onions.pads(self._schedule, self._kept_of(0)[peel])
+            patches ^= self._onions.client_pads(line_up[peel])
+            parts.append(patches.tobytes())
+        uploads = codewords ^ self._onions.client_pads(line_up[self._uploaded])
+        return b"".join([*parts, uploads.tobytes()])
+
+    def pads(self, tile: slice) -> Rows:
+        """Codewords have checksum zero, so a slot's checksum is that of its pads alone."""
+        # Where a slot came from is public, and bounds its onion more tightly than its level does.
+        depths = [min(source.depth + 1, self.level.depth) for source in self.sources]
+        ends = np.cumsum([source.cap for source in self.sources])
+        origins = np.searchsorted(ends, np.arange(tile.start, tile.stop), "right")
+        slots = replace(self._line_up[tile], depth=np.array([*depths, 1])[origins])
+        return self._onions.pads(self._schedule, slots)
+
+    def digest(self, volume: bytes, checksums: Sequence[Rows]) -> bytes:
+        """From the holder's checksums of the line-up, tile by tile."""
+        digest = LevelHash(volume, self.plan.partition, self.level.build)
+        digest.add_checksums(np.concatenate(checksums)[self._places])
+        return digest.finish()
+
+    def reshuffle(self, unverified: Sequence[Rows], blocks: Sequence[bytes]) -> Rows | None:
+        """On one cloud: the new level from each source's kept slots, or None if any is wrong."""
+        line_up, width = self._line_up, self._onions.slot_bytes
+        offsets = np.argsort(self._places)
+        level = np.zeros((self.level.size, width), np.uint8)
+        sound, place = True, 0
+        for index, slots in enumerate(unverified):
+            kept = self._kept_of(index)
+            for tile in tiles(len(kept), width):
+                codewords = slots[tile] ^ self._onions.client_pads(kept[tile])
+                sound &= not codewords[:, -TAIL_BYTES:].any()
+                for name, body in zip(
+                    kept.name[tile].tolist(), codewords[:, :-TAIL_BYTES], strict=True
+                ):
+                    sound &= self._codewords.open(self.plan.partition, name, body.data) is not None
+                level[offsets[place : place + len(codewords)]] = codewords
+                place += len(codewords)
+        level[offsets[self._uploaded]] = self.seal(blocks)
+        for tile in tiles(len(level), width):
+            level[tile] ^= self._onions.client_pads(line_up[self._places[tile]])
+        return level if sound else None
