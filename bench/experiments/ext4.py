@@ -12,8 +12,8 @@ from bench.context import Bench
 from bench.deployment import deployed
 from bench.results import Result, Table
 from bench.workload import BLOCK_BYTES, PASSPHRASE
-from tests.nbd.mounting import as_file, drivers, e2fs, mounted
-from tests.nbd.serving import served, tool
+from tests.client.frontends.nbd.mounting import as_file, drivers, e2fs, mounted
+from tests.client.frontends.nbd.serving import served, tool
 from twinveil_protocol.support.human import format_size
 
 _PAPER_THROUGHPUT = "about 4 MB/s"

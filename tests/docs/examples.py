@@ -12,7 +12,7 @@ DATA = ("", "json", "toml", "text")  # any other language fails a test, and is n
 _CLOUDS = "it needs real clouds"
 # A block is named by its page and its first words. Every other block is run.
 NOT_RUN = {
-    ("README.md", "make demo"): "it runs this suite; tests/cli/test_demo.py runs the demo",
+    ("README.md", "make demo"): "it runs this suite; tests/client/cli/test_demo.py runs the demo",
     ("agent.md", "twinveil-agent init --store s3://my-bucket"): _CLOUDS,
     ("deploy.md", "infra/deploy up --client-range"): _CLOUDS,
     ("deploy.md", "infra/deploy up --cloud aws"): _CLOUDS,
@@ -20,7 +20,10 @@ NOT_RUN = {
     ("deploy.md", "terraform -chdir=infra/aws apply"): _CLOUDS,
     ("deploy.md", "docker build"): "it needs Docker and a public address",
     ("performance.md", "make bench"): "it takes hours; tests/bench/test_smoke.py runs a small one",
-    ("scaling.md", "twinveil agents list"): "tests/scale/test_commands.py runs it, with its agents",
+    (
+        "scaling.md",
+        "twinveil agents list",
+    ): "tests/client/fleet/test_commands.py runs it, with its agents",
 }
 
 _PIECES = re.compile(r"^ *```(\w*)\n(.*?)^ *```$|^#+ ([^\n]*)", re.MULTILINE | re.DOTALL)

@@ -12,8 +12,8 @@ import sys
 
 import pytest
 
+from tests.client.frontends.nbd.mounting import drivers
 from tests.docs.examples import CHECKOUT, DATA, NOT_RUN, PROGRAMS, blocks, scripts
-from tests.nbd.mounting import drivers
 from tests.support.processes import clean_environment, running_agents
 from twinveil import Volume
 

@@ -4,7 +4,7 @@ import random
 from collections.abc import Sequence
 from pathlib import Path
 
-from tests.cli.helpers import PASSPHRASE
+from tests.client.cli.helpers import PASSPHRASE
 from tests.support.processes import AgentProcess
 from twinveil import Access, Tuning, Volume
 

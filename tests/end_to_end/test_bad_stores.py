@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.helpers import Cli
+from tests.client.cli.helpers import Cli
 from tests.support.emulators import Moto
 from tests.support.processes import AgentProcess
 

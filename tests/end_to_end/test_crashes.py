@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.helpers import PASSPHRASE, Cli
+from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.end_to_end import filled, victims
 from tests.end_to_end.filled import BLOCK, BLOCKS, LEVEL_HEADER
 from tests.support.emulators import Azurite, Moto

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.helpers import PASSPHRASE, Cli
+from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.end_to_end import filled
 from tests.end_to_end.filled import BLOCK, BLOCKS
 from tests.support.processes import AgentProcess, running_agents

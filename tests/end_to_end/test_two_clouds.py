@@ -3,7 +3,7 @@
 import random
 from pathlib import Path
 
-from tests.cli.helpers import PASSPHRASE, Cli
+from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.support.emulators import Azurite, Moto
 from tests.support.processes import running_agents
 from twinveil import Volume

@@ -5,7 +5,7 @@ import textwrap
 
 import pytest
 
-from tests.cli.helpers import PASSPHRASE, Cli
+from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.support.processes import AgentProcess, running
 from twinveil import Volume
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem

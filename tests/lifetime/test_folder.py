@@ -8,7 +8,7 @@ import stat
 
 import pytest
 
-from tests.cli.helpers import PASSPHRASE
+from tests.client.cli.helpers import PASSPHRASE
 from tests.lifetime.test_exit import ARGUMENTS
 from twinveil import LocalStateError, Volume, VolumeLockedError
 

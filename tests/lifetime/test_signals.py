@@ -10,7 +10,7 @@ import termios
 
 import pytest
 
-from tests.cli.helpers import COMMAND
+from tests.client.cli.helpers import COMMAND
 from tests.support.processes import clean_environment, wait_until
 
 

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
-from tests.cli.helpers import Cli
+from tests.client.cli.helpers import Cli
 from tests.support.processes import AgentProcess, running_agents
 from twinveil import AsyncVolume, Tuning, Volume
 from twinveil.engine import merger

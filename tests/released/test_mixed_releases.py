@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.helpers import Cli
+from tests.client.cli.helpers import Cli
 from tests.support.processes import AgentProcess, running
 
 RELEASED = "f986f6f"  # 0.1.0

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.helpers import Cli
+from tests.client.cli.helpers import Cli
 from tests.released import samples
 from tests.released.samples import BLOCKS, PASSPHRASE, contents
 from tests.support.processes import running_agents

@@ -1,0 +1,37 @@
+"""`twinveil plan`, with no volume and no passphrase."""
+
+import json
+
+import pytest
+
+from tests.client.cli.helpers import Cli
+
+cli = Cli("", "")
+
+
+def test_it_prints_every_cost() -> None:
+    shown = cli("plan", "--size", "1GiB").stdout.decode()
+    for label in ("P = 128", "Client disk", "Between the clouds", "Biggest merge", "Monthly cost"):
+        assert label in shown
+    assert "No such volume" not in shown
+
+
+def test_options_reach_the_json() -> None:
+    options = ["--size=1.5 GB", "--block-size=12k", "--clouds=1", "--tuning=frugal"]
+    options += ["--accesses-per-day=0", "--price-storage=0", "--price-agent=12.5"]
+    found = json.loads(cli("plan", *options, "--json").stdout)
+    assert found["blocks"] == -(-1_500_000_000 // 12288)
+    assert found["tuning"]["reads_per_merge"] == 31
+    assert found["bytes_between_clouds"] == 0
+    assert found["monthly_cost"]["total"] == 12.5
+
+
+def test_a_pebibyte_is_estimated_and_said_to_be_too_large() -> None:
+    shown = cli("plan", "--size=1PiB", "--block-size=1k").stdout.decode()
+    assert "Cloud storage" in shown
+    assert "at most 2147483647" in shown
+
+
+@pytest.mark.parametrize("bad", ["--size=2PiB", "--block-size=0", "--price-egress=-1"])
+def test_bad_input_is_a_usage_error(bad: str) -> None:
+    assert cli("plan", "--size=1G", bad, code=2).stderr

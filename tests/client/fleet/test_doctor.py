@@ -1,0 +1,89 @@
+"""`twinveil doctor` names the part that is at fault."""
+
+import shutil
+
+import pytest
+
+from tests.client.cli.helpers import Cli
+from tests.client.fleet.helpers import as_json, create, finish, writing
+from tests.support.processes import AgentProcess, running
+
+# Stands in for a firewall that lets the client in, and keeps this agent from calling out.
+NO_WAY_OUT = """
+import socket
+
+def refuse(*_):
+    raise ConnectionRefusedError(111, "Connection refused")
+
+socket.socket.connect = refuse
+"""
+
+
+@pytest.fixture(scope="module")
+def agents(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("doctor")
+    pair = (AgentProcess(folder / x, settings={"provider": x}) for x in ("Acme", "acme"))
+    with running(*pair) as agents:
+        yield agents
+
+
+@pytest.fixture(scope="module")
+def cli(tmp_path_factory, agents):
+    return create(tmp_path_factory.mktemp("doctor") / "volume", agents)
+
+
+def problems(cli, code=21):
+    found = as_json(cli, "doctor", code=code)
+    assert not found["healthy"]
+    return {x["subject"]: x["problem"] for x in found["findings"] if x["problem"]}
+
+
+def test_one_provider_is_a_warning_and_links_and_stores_have_latencies(cli):
+    found = as_json(cli, "doctor")
+    assert found["healthy"]
+    timed = [x["subject"].split()[0] for x in found["findings"] if x["seconds"] is not None]
+    assert sorted(timed) == ["link"] * 4 + ["store"] * 2
+    (warning,) = found["warnings"]
+    assert "one provider" in warning
+    assert "acme" in warning
+
+
+def test_a_dead_agent(cli, agents):
+    agents[1].kill()
+    try:
+        assert list(problems(cli)) == [f"link to {agents[1].address}"]
+    finally:
+        agents[1].start()
+
+
+def test_a_broken_store(cli, agents):
+    in_the_way = agents[0].store / "probe"
+    shutil.rmtree(in_the_way, ignore_errors=True)
+    in_the_way.touch()
+    try:
+        found = problems(cli)
+    finally:
+        in_the_way.unlink()
+    assert list(found) == [f"store of {agents[0].address}"]
+    assert "cannot write" in found[f"store of {agents[0].address}"]
+
+
+def test_an_out_of_date_folder(cli, tmp_path):
+    old = Cli(shutil.copytree(cli.folder, tmp_path / "old"))
+    cli("checkpoint")
+    assert list(problems(old, code=22)) == ["session"]
+
+
+def test_a_peer_link_that_is_broken_one_way_also_on_a_volume_in_use(cli, agents, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NO_WAY_OUT)
+    agents[0].env["PYTHONPATH"] = str(tmp_path)
+    agents[0].restart(kill=True)
+    try:
+        with writing(cli) as process:
+            found = problems(cli)
+            finish(process)
+    finally:
+        del agents[0].env["PYTHONPATH"]
+        agents[0].restart(kill=True)
+    assert list(found) == [f"link from {agents[0].address} to {agents[1].address}"]
+    assert "cannot reach" in next(iter(found.values()))
