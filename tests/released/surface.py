@@ -9,7 +9,7 @@ import typer
 import twinveil
 import twinveil_checksum
 from twinveil import cli
-from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
+from twinveil.files.filesystem import TwinveilFileSystem
 from twinveil_agent import cli as agent_cli
 from twinveil_agent.config import Config
 from twinveil_protocol.wire.messages import BY_TAG

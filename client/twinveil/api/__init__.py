@@ -1,0 +1,1 @@
+"""The public classes, `Volume` and `AsyncVolume`, and what they return."""

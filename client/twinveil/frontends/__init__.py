@@ -1,0 +1,1 @@
+"""Each package here translates one outside protocol into calls of the public API."""

@@ -1,0 +1,1 @@
+"""Checkpoints and the recovery file, and the ways back: restore, salvage and check."""

@@ -1,0 +1,1 @@
+"""Checking arguments, and creating or opening a volume with its agents."""

@@ -1,0 +1,1 @@
+"""Who the agent is and whom it serves: its identity, invites, clients and their quotas."""

@@ -1,0 +1,1 @@
+"""What the two commands share: how they start, end, take signals and show help."""

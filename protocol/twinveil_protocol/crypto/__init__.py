@@ -1,0 +1,1 @@
+"""What both sides must compute alike: pads, permutations, level hashes and identities."""

@@ -1,0 +1,1 @@
+"""Tools that know nothing of the protocol: tasks, threads, time-outs and typed input."""

@@ -1,0 +1,1 @@
+"""Channels over real sockets: WebSockets, pinned TLS and proxies."""

@@ -1,0 +1,1 @@
+"""The messages between client and agents, their encoding, and their limits."""

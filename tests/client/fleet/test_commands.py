@@ -12,7 +12,7 @@ from tests.client.fleet.helpers import as_json, create, finish, move, writing
 from tests.support.processes import AgentProcess, running, running_agents
 from twinveil import AgentUnreachableError, Volume
 
-PAGE = Path(__file__).parents[2] / "docs" / "scaling.md"
+PAGE = Path(__file__).parents[3] / "docs" / "scaling.md"
 MIB = 2**20
 
 

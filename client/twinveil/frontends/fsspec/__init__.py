@@ -1,0 +1,1 @@
+"""`twinveil://` for fsspec. Start with `filesystem`."""

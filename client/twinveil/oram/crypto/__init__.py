@@ -1,0 +1,1 @@
+"""Keys, and the bytes of slots: sealing blocks, putting pads on, and checking what comes back."""
