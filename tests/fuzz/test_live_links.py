@@ -18,7 +18,7 @@ from twinveil import (
     StaleStateError,
 )
 from twinveil.links.link import Link
-from twinveil_agent.volume.levels import Shelf
+from twinveil_agent.volume.levels import LevelStore
 from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import encode
@@ -82,7 +82,7 @@ def test_an_agent_fed_changed_orders_refuses_or_obeys_and_serves_others_still(se
 
 
 def test_an_agent_that_trusts_a_field_is_found(caplog, monkeypatch):
-    monkeypatch.setattr(Shelf, "find", lambda self, level: self.levels[level])
+    monkeypatch.setattr(LevelStore, "find", lambda self, level: self.levels[level])
     fuzz_an_agent(0, [m.Fetch] * 30)
     with pytest.raises(AssertionError, match="failed unexpectedly"):
         check_no_surprise(caplog)

@@ -6,7 +6,7 @@ import pytest
 
 from tests.simulation.loop import SimulatedLoop
 from twinveil import AgentUnreachableError
-from twinveil.links.backoff import Visitor
+from twinveil.links.backoff import Requester
 from twinveil_protocol.support import awake
 from twinveil_protocol.wire.channel import LinkError
 
@@ -51,6 +51,6 @@ def test_a_time_out(frozen_at):
 @pytest.mark.parametrize("outage", [silence, refusal])
 def test_waiting_for_an_agent(outage, frozen_at):
     def work():
-        return Visitor(None, [], timeout=20).run(outage)
+        return Requester(None, [], timeout=20).run(outage)
 
     assert 19.5 <= seconds_until(AgentUnreachableError, work, frozen_at) <= 21.5

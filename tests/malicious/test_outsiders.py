@@ -12,7 +12,7 @@ from tests.malicious.patterns import check_filled, filled_world, start_hosts
 from tests.malicious.specimens import SLOT_BYTES, specimens
 from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_agent.server.agent import Agent
-from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.connection import Connection
 from twinveil_agent.volume.peers import Peers
 from twinveil_protocol.crypto.identity import Identity, short_name
 from twinveil_protocol.wire import messages as m
@@ -120,13 +120,13 @@ def _find_volumes_by_id_alone(patch):
 def _obey_peers(patch):
     async def listen(self, source, channel):
         session = self._tasks.owner
-        await Visit(channel, session.volume, session.shelf, session.checkpoints).run()
+        await Connection(channel, session.volume, session.level_store, session.checkpoints).run()
 
     def remember(original, self, *arguments):
         original(self, *arguments)
         self.tasks.owner = self
 
-    wrap(patch, Visit, "__init__", remember)
+    wrap(patch, Connection, "__init__", remember)
     honest = Peers.listen
     patch.setattr(
         Peers,
@@ -140,10 +140,10 @@ def _obey_peers(patch):
 def _let_visits_delete(patch):
     async def carry_out(original, self, order):
         if isinstance(order, m.Retire):
-            return await self.shelf.delete([(order.partition, x) for x in order.builds])
+            return await self.level_store.delete([(order.partition, x) for x in order.builds])
         return await original(self, order)
 
-    wrap(patch, Visit, "carry_out", carry_out)
+    wrap(patch, Connection, "carry_out", carry_out)
 
 
 @pytest.mark.parametrize(

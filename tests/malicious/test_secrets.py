@@ -133,7 +133,7 @@ def _offsets_to_both(patch):
     def answer(original, session, order):
         kept = []
         for partition, number, builds, offsets, mask in order.reads:
-            count = sum((partition, build) in session.shelf.levels for build in builds)
+            count = sum((partition, build) in session.level_store.levels for build in builds)
             kept.append((partition, number, builds[:count], offsets[: 4 * count], mask))
         return original(session, order.model_copy(update={"reads": tuple(kept)}))
 

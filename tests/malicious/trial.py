@@ -84,13 +84,13 @@ def run_trial(deviation, clouds, cloud, pattern, recover=False):
 
 
 def _record_alarms(world, engine, alarms):
-    strike = engine._patience.strike
+    strike = engine._backoff.strike
 
     def recording(error, stuck_on):
         alarms.append((world.loop.time(), engine.pipeline.answered, str(error)))
         strike(error, stuck_on)
 
-    engine._patience.strike = recording
+    engine._backoff.strike = recording
 
 
 def check_caught(deviation, outcome):

@@ -12,7 +12,7 @@ from twinveil.oram.crypto.onion import Onions
 from twinveil.oram.pipeline import Pipeline
 from twinveil.oram.planner import NONCE_BYTES, Planner
 from twinveil.oram.scheduler import Scheduler
-from twinveil.oram.slot_map import Picture
+from twinveil.oram.slot_map import SlotMap
 from twinveil.oram.stash import SCRATCH
 from twinveil.state import snapshot
 from twinveil.state.database import Table
@@ -36,17 +36,17 @@ def around(patch, owner, name):
 
 
 def reused_dummy(patch):
-    @around(patch, Picture, "read")
-    def _(read, picture, block):
-        offset = read(picture, block)
-        return offset if picture.names[offset] >= 0 else vars(picture).setdefault("dummy", offset)
+    @around(patch, SlotMap, "read")
+    def _(read, slot_map, block):
+        offset = read(slot_map, block)
+        return offset if slot_map.names[offset] >= 0 else vars(slot_map).setdefault("dummy", offset)
 
 
 def dummies_in_offset_order(patch):
-    @around(patch, Picture, "__init__")
-    def _(init, picture, *arguments):
-        init(picture, *arguments)
-        picture._dummies = np.sort(picture._dummies)
+    @around(patch, SlotMap, "__init__")
+    def _(init, slot_map, *arguments):
+        init(slot_map, *arguments)
+        slot_map._dummies = np.sort(slot_map._dummies)
 
 
 def no_shuffle(patch):
@@ -76,14 +76,14 @@ def block_stays_in_its_partition(patch):
 
 def replanning_on_retry(patch):
     def redrawn(state, partition, slot):
-        gallery = state.gallery(partition)
-        picture = gallery.pictures[slot.build]
-        others = np.flatnonzero(picture.unread & (picture.names < 0))
+        maps = state.maps(partition)
+        slot_map = maps.by_build[slot.build]
+        others = np.flatnonzero(slot_map.unread & (slot_map.names < 0))
         if slot.name >= 0 or not len(others):
             return slot
         offset = int(others[0])
-        name, birth = int(picture.names[offset]), int(picture.births[offset])
-        return slot._replace(offset=offset, name=name, birth=birth, salt=gallery.salts.of(birth))
+        name, birth = int(slot_map.names[offset]), int(slot_map.births[offset])
+        return slot._replace(offset=offset, name=name, birth=birth, salt=maps.salts.of(birth))
 
     @around(patch, Dispatcher, "__init__")
     def _(init, dispatcher, context, session):

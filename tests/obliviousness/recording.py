@@ -37,7 +37,7 @@ class Run:
         self.frames = []
         self.answers = []  # for each call that returned: its number, its start and its end
         self.reads = []  # secret: each access's block and partition, in arrival order
-        self.pictures = {}  # secret: each level's names and births
+        self.slot_maps = {}  # secret: each level's names and births
         self._secret = random.Random(f"{name} {coupled}")
         accesses = [*FILL, *(workload(self._secret, i) for i in range(script.accesses))]
         self._accesses, self._calls, self._awaited = iter(accesses), 0, None
@@ -84,8 +84,8 @@ class Run:
 
         def noting_merge(state, partition):
             planned = plan_merge(state, partition)
-            picture = state.gallery(partition.index).pictures[partition.build]
-            self.pictures[partition.index, partition.build] = picture.names, picture.births
+            slot_map = state.maps(partition.index).by_build[partition.build]
+            self.slot_maps[partition.index, partition.build] = slot_map.names, slot_map.births
             return planned
 
         patch.setattr(State, "plan_read", noting_read)

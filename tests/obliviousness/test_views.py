@@ -32,7 +32,7 @@ def cases():
 def secrets_stay_free(runs):
     """Equal views would prove nothing if coupling made the runs equal underneath."""
     assert len({tuple(x.offsets[0] for x in run.transcript.namings) for run in runs}) == len(runs)
-    blocks = {sum((names >= 0).sum() for names, _ in run.pictures.values()) for run in runs}
+    blocks = {sum((names >= 0).sum() for names, _ in run.slot_maps.values()) for run in runs}
     assert max(blocks) > 1.5 * min(blocks)
 
 

@@ -53,10 +53,10 @@ def uniform_partitions(runs):
 
 
 def _with_unread(run):
-    """Each naming, with the slots that its holder knew to be unread, and the level's picture."""
+    """Each naming, with the slots that its holder knew to be unread, and the level's slot map."""
     unread = {level: set(range(size)) for level, size in run.transcript.sizes.items()}
     for naming in run.transcript.namings:
-        yield naming, sorted(unread[naming.level]), *run.pictures[naming.level]
+        yield naming, sorted(unread[naming.level]), *run.slot_maps[naming.level]
         unread[naming.level] -= set(naming.offsets)
 
 

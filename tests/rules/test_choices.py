@@ -20,7 +20,7 @@ from twinveil.oram.parameters import Parameters
 from twinveil.oram.planner import Planner
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Partition
-from twinveil.oram.slot_map import NO_BLOCK, Gallery, Picture, made_dummies
+from twinveil.oram.slot_map import NO_BLOCK, PartitionMaps, SlotMap, made_dummies
 from twinveil.oram.stash import NOWHERE, Stash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import unpack_offsets
@@ -41,7 +41,7 @@ class Bench:
         )
         self.parameters = Parameters(uploads * partitions, 1024, 2, partitions, 0, tuning)
         self.partitions = [Partition.new(self.parameters, index) for index in range(partitions)]
-        self.stash, self.pictures, self.positions = Stash(), Gallery(), {}
+        self.stash, self.slot_maps, self.positions = Stash(), PartitionMaps(), {}
         for block in range(waiting):
             self.stash.add(block, 0, cell=block + 1)
 
@@ -51,7 +51,7 @@ class Bench:
 
     def planner(self, source):
         secrets = SimpleNamespace(
-            parameters=self.parameters, gallery=lambda _: self.pictures, move=self.move
+            parameters=self.parameters, maps=lambda _: self.slot_maps, move=self.move
         )
         return Planner(secrets, self.partitions, self.stash, source)
 
@@ -62,18 +62,18 @@ class Bench:
     def uploads(self, source):
         """Of a first merge: the names in the order in which the shuffler gets them."""
         plan = self.merge(source)
-        names = self.pictures.pictures[plan.build].names
+        names = self.slot_maps.slot_maps[plan.build].names
         line_up = names[np.argsort(permutation(plan.permutation_key, len(names)))]
         return line_up[: len(plan.cells)]
 
 
 def dummies(source, count):
-    return Picture(made_dummies(np.arange(count)), np.ones(count), np.ones(count, bool), source)
+    return SlotMap(made_dummies(np.arange(count)), np.ones(count), np.ones(count, bool), source)
 
 
 def dummies_read(source, count):
-    picture = dummies(source, count)
-    return tuple(picture.read(NO_BLOCK) for _ in range(count))
+    slot_map = dummies(source, count)
+    return tuple(slot_map.read(NO_BLOCK) for _ in range(count))
 
 
 def dummies_kept(source, count):
@@ -98,7 +98,7 @@ def ties_peeled(source, count):
 def level_order(source, count):
     bench = Bench(count)
     plan = bench.merge(source)
-    names = bench.pictures.pictures[plan.build].names
+    names = bench.slot_maps.slot_maps[plan.build].names
     return tuple((-1 - names[names % 2 == 1]) // 2)
 
 
@@ -162,7 +162,7 @@ def test_the_client_draws_the_key_of_a_permutation_that_no_cloud_is_told():
 def test_the_slots_that_are_peeled_are_the_oldest_and_go_out_in_order():
     bench = Bench(8)
     for seed in range(12):
-        before = bench.pictures.pictures.get(bench.partitions[0].build)
+        before = bench.slot_maps.slot_maps.get(bench.partitions[0].build)
         plan = bench.merge(seeded(seed))
         for _, keep in plan.sources:
             births = before.births[np.flatnonzero(np.unpackbits(np.frombuffer(keep, np.uint8)))]
@@ -175,8 +175,8 @@ def test_no_name_and_birth_come_twice_in_a_level():
     """Two such slots would share their pads, and how often that happens would show the pattern."""
     bench = Bench(8, waiting=3)
     for seed in range(12):
-        picture = bench.pictures.pictures[bench.merge(seeded(seed)).build]
-        assert len(set(zip(picture.names, picture.births, strict=True))) == len(picture.names)
+        slot_map = bench.slot_maps.slot_maps[bench.merge(seeded(seed)).build]
+        assert len(set(zip(slot_map.names, slot_map.births, strict=True))) == len(slot_map.names)
 
 
 def test_what_does_not_fit_a_partition_stays_in_the_stash():

@@ -71,8 +71,8 @@ def _fullness_goes_both_ways(state):
     """Then the order of builds is no order by the number of live blocks."""
     steps = set()
     for partition in state.partitions:
-        pictures = state.gallery(partition.index).pictures
-        steps |= set(np.sign(np.diff([pictures[x.build].live.sum() for x in partition.levels])))
+        slot_maps = state.maps(partition.index).by_build
+        steps |= set(np.sign(np.diff([slot_maps[x.build].live.sum() for x in partition.levels])))
     return steps >= {-1, 1}
 
 
@@ -97,8 +97,8 @@ async def test_a_read_out_fetches_whole_levels_in_order_and_changes_nothing(worl
 async def test_a_read_out_fetches_again_by_the_hash_even_if_only_a_spent_slot_is_wrong(world):
     await (engine := await filled(world)).close()
     level = engine.state.partitions[0].levels[0]
-    picture, host = engine.state.gallery(0).pictures[level.build], world.hosts[level.holder]
-    key, offset = host.levels()[0, level.build], int((~picture.live).argmax())
+    slot_map, host = engine.state.maps(0).by_build[level.build], world.hosts[level.holder]
+    key, offset = host.levels()[0, level.build], int((~slot_map.live).argmax())
     host.bucket.objects[key] = flipped(host.bucket.objects[key], 8 * (99 + offset * (BLOCK + 64)))
     fetches = orders_of(world, m.Fetch)
     assert (await read_out(world, engine.state))[1] == []

@@ -14,7 +14,7 @@ from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil_agent.volume.checkpoints import Checkpoints
 from twinveil_agent.volume.hosted import HostedVolume
-from twinveil_agent.volume.levels import Shelf
+from twinveil_agent.volume.levels import LevelStore
 
 
 @pytest.mark.parametrize("first", range(0, 200, 50))
@@ -69,7 +69,7 @@ def never_sweep(patch):
     async def nothing(*_):
         pass
 
-    patch.setattr(Shelf, "sweep", nothing)
+    patch.setattr(LevelStore, "sweep", nothing)
     return "check_no_orphans"
 
 

@@ -201,7 +201,7 @@ def _shared_reads(parameters: Parameters) -> float:
 
 
 def _state_bytes(parameters: Parameters, merges: list[_Merge]) -> int:
-    """Pictures, marks and positions, as `state/packing.py` lays them out."""
+    """Slot maps, marks and positions, as `state/packing.py` lays them out."""
     names, each = 2 * parameters.largest_level + parameters.blocks, 0.0
     for merge in merges:
         level = merge.level

@@ -21,7 +21,7 @@ from twinveil.errors import (
     VolumeClosedError,
     WrongContentsError,
 )
-from twinveil.links.backoff import Patience
+from twinveil.links.backoff import Backoff
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.oram.scheduler import IDLE_MERGES, IDLE_SECONDS
@@ -49,7 +49,7 @@ class Engine:
         self.pipeline = self.context.pipeline
         self.stopped: TwinveilError | None = None
         self._changed = self.context.changed
-        self._patience = Patience(timeout)
+        self._backoff = Backoff(timeout)
         self._queue: OrderedDict[Waiter, None] = OrderedDict()
         self._waiters: dict[Waiter, None] = {}
         self._errand: tuple[Errand, Waiter] | None = None
@@ -106,10 +106,10 @@ class Engine:
         finally:
             del self._waiters[waiter]
 
-    def _give_up(self, patience: Patience, error: Callable[[], TwinveilError]) -> None:
+    def _give_up(self, backoff: Backoff, error: Callable[[], TwinveilError]) -> None:
         """Only the callers give up. Their plans stay, and finish when the outage is over."""
         for waiter in self._waiters:
-            if patience.exhausted(waiter.since):
+            if backoff.exhausted(waiter.since):
                 waiter.fail(error())
 
     # What callers use
@@ -178,9 +178,9 @@ class Engine:
 
     async def close(self) -> None:
         """Let planned work finish if it can. What does not is in the journal for the next open."""
-        self._patience.timeout = min(self.timeout, _CLOSE_SECONDS)
+        self._backoff.timeout = min(self.timeout, _CLOSE_SECONDS)
         try:
-            if self._patience.failing_since is None and not self._disk_failing:
+            if self._backoff.failing_since is None and not self._disk_failing:
                 with contextlib.suppress(TwinveilError):
                     async with self.paused():
                         self._stop(VolumeClosedError("the volume is closed"))
@@ -275,20 +275,20 @@ class Engine:
     # Disk and network
 
     async def _commit(self) -> None:
-        patience = Patience(min(self.timeout, 5))
+        backoff = Backoff(min(self.timeout, 5))
         while True:
             await self.state.journal.wanted()
             try:
                 await self.state.journal.commit()
             except LocalStateError as error:
                 self._disk_failing = True
-                pause = patience.failed(error)
+                pause = backoff.failed(error)
                 text = f"{error}. Nothing is lost: the volume goes on once it can be written"
-                self._give_up(patience, partial(LocalStateError, text))
+                self._give_up(backoff, partial(LocalStateError, text))
                 await asyncio.sleep(pause)
             else:
                 self._disk_failing = False
-                patience.succeeded()
+                backoff.succeeded()
 
     def _needs_agents(self) -> bool:
         return self._has_plans() or self._errand is not None
@@ -296,7 +296,7 @@ class Engine:
     def _silence_seconds(self) -> float | None:
         if self._disk_failing or not self._needs_agents():
             return None
-        return self._patience.silence_seconds(self.context.largest_transfer_bytes)
+        return self._backoff.silence_seconds(self.context.largest_transfer_bytes)
 
     async def _keep_session(self) -> None:
         while True:
@@ -314,8 +314,8 @@ class Engine:
                 await self._retry_or_stop(error)
             except LinkError as error:
                 if self._needs_agents():
-                    pause = self._patience.failed(error)
-                    self._give_up(self._patience, partial(self._patience.unreachable, error))
+                    pause = self._backoff.failed(error)
+                    self._give_up(self._backoff, partial(self._backoff.unreachable, error))
             finally:
                 await finish(links.close())
                 self._links = self._dispatcher = None
@@ -326,7 +326,7 @@ class Engine:
         self.context.suspect_all()
         self.context.failed_checks.note(error)
         try:
-            self._patience.strike(error, next(iter(self.pipeline.jobs), self._errand))
+            self._backoff.strike(error, next(iter(self.pipeline.jobs), self._errand))
         except IntegrityError:
             if self._links is not None:
                 await finish(self._links.close())
@@ -350,7 +350,7 @@ class Engine:
         while True:
             if self.pipeline.finished > finished or not self._needs_agents():
                 finished = self.pipeline.finished
-                self._patience.succeeded()
+                self._backoff.succeeded()
             if self._errand is None or self._errand[1].future.done() or session.links.tasks.error:
                 await self._changed.next()
                 continue
@@ -359,4 +359,4 @@ class Engine:
                 waiter.succeed(await errand(session))
             except (TwinveilError, ValueError) as error:
                 waiter.fail(error)
-            self._patience.succeeded()
+            self._backoff.succeeded()

@@ -21,8 +21,8 @@ async def run_merge(context: Context, session: Session, build: Build) -> None:
     partition = state.partitions[plan.partition]
     level_bytes = partition.level(plan.build).size * state.parameters.slot_bytes
     async with context.merging.claim(level_bytes):
-        gallery = state.gallery(plan.partition)
-        merge = Merge(plan, partition, gallery, context.onions, context.codewords)
+        maps = state.maps(plan.partition)
+        merge = Merge(plan, partition, maps, context.onions, context.codewords)
         shuffle = _between_clouds if state.parameters.clouds == 2 else _at_the_client
         claimed, expected = await shuffle(context, session, build, merge, level_bytes)
     if claimed != expected:

@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Mapping
 
 from twinveil.errors import TwinveilError
-from twinveil.links.backoff import visit
+from twinveil.links.backoff import ask_agent
 from twinveil.links.links import Links
 from twinveil.state.meta import Member, Meta
 from twinveil_protocol.support.concurrency import together
@@ -39,7 +39,7 @@ async def have_witnessed(
                 await link.ask(order, m.Done)
 
         with contextlib.suppress(TwinveilError):
-            await visit(dial, member, min(timeout, _WITNESS_SECONDS), ask)
+            await ask_agent(dial, member, min(timeout, _WITNESS_SECONDS), ask)
 
     if numbers:
         await together(*map(tell, meta.members))

@@ -13,7 +13,7 @@ from itertools import permutations
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
 from twinveil.errors import AgentUnreachableError, TwinveilError
-from twinveil.links.backoff import Patience
+from twinveil.links.backoff import Backoff
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.state.meta import Member
@@ -65,7 +65,7 @@ async def diagnose(engine: Engine) -> Diagnosis:
         return await _timed(lambda: links[member.index].ask(m.Probe(op=links.op()), m.Done), 1)
 
     async def examine(member: Member) -> list[Finding]:
-        ask = partial(_visit_once, engine, member)
+        ask = partial(_ask_once, engine, member)
         link = await _finding(f"link to {member.address}", ask(partial(ping, member)))
         if link.problem is not None:
             return [link]
@@ -97,7 +97,7 @@ async def _finding(subject: str, test: Awaitable[float | None], note: str = "") 
         return Finding(subject, problem=str(error), exit_code=error.exit_code)
 
 
-async def _visit_once(
+async def _ask_once(
     engine: Engine, member: Member, test: Callable[[Links], Awaitable[float]]
 ) -> float:
     links = Links(engine.dial)
@@ -107,7 +107,7 @@ async def _visit_once(
         return await test(links)
 
     try:
-        return await links.run(attempt(), partial(Patience(engine.timeout).silence_seconds, 0))
+        return await links.run(attempt(), partial(Backoff(engine.timeout).silence_seconds, 0))
     except LinkError as error:
         raise AgentUnreachableError(str(error)) from error
     except FailedCheckError as error:

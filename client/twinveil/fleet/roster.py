@@ -13,7 +13,7 @@ from twinveil.fleet import placement
 from twinveil.fleet.moving import move_partitions
 from twinveil.fleet.sharing import lacks_levels, proven_sharer
 from twinveil.links import enrolment
-from twinveil.links.backoff import visit
+from twinveil.links.backoff import ask_agent
 from twinveil.links.links import Links
 from twinveil.oram.parameters import Parameters
 from twinveil.recovery.checkpoint import take_checkpoint
@@ -118,8 +118,8 @@ class Roster:
         claimed = next((x for x in self._meta.members if x.store == newcomer.store), None)
         try:
             if leaving is not None:
-                patience = min(self._engine.timeout, _SIGN_OF_LIFE_SECONDS)
-                await visit(self._engine.dial, leaving, patience, lambda _: asyncio.sleep(0))
+                timeout = min(self._engine.timeout, _SIGN_OF_LIFE_SECONDS)
+                await ask_agent(self._engine.dial, leaving, timeout, lambda _: asyncio.sleep(0))
             sharer = await proven_sharer(self._engine, newcomer)
         except (AgentUnreachableError, AgentRefusedError):
             if leaving is None:
@@ -195,7 +195,7 @@ class Roster:
                 kind(op=links.op(), volume=self._meta.keys.volume), m.Done
             )
 
-        await visit(self._engine.dial, member, timeout, part)
+        await ask_agent(self._engine.dial, member, timeout, part)
 
     async def _server(self, member: Member) -> placement.Server:
         """In units of one partition, since obliviousness gives every partition the same load."""
@@ -211,7 +211,7 @@ class Roster:
                 link.welcome.speed, room / partition_bytes, carried / partition_bytes
             )
 
-        return await visit(self._engine.dial, member, self._engine.timeout, survey)
+        return await ask_agent(self._engine.dial, member, self._engine.timeout, survey)
 
     async def _plan(
         self, cloud: int, members: Sequence[Member], method: placement.Method
@@ -264,7 +264,9 @@ class Roster:
                 raise ValueError("a local volume starts its own agents, on new ports each time")
             moved = find_member(self._meta.members, agent).model_copy()
             readdress([moved], agent, address)
-            await visit(self._engine.dial, moved, self._engine.timeout, lambda _: asyncio.sleep(0))
+            await ask_agent(
+                self._engine.dial, moved, self._engine.timeout, lambda _: asyncio.sleep(0)
+            )
             await self._engine.between_sessions(
                 partial(readdress, self._meta.members, agent, address)
             )
@@ -288,7 +290,7 @@ class Roster:
             order = m.Reserve(op=links.op(), volume=volume, size_bytes=parameters.size_bytes)
             await link.ask(order, m.Done)
 
-        await visit(self._engine.dial, member, self._engine.timeout, ask)
+        await ask_agent(self._engine.dial, member, self._engine.timeout, ask)
 
 
 def _scattered(partitions: int) -> list[int]:

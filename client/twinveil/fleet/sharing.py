@@ -8,7 +8,7 @@ from functools import partial
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.links.backoff import visit
+from twinveil.links.backoff import ask_agent
 from twinveil.links.browser import Browser
 from twinveil.links.links import Links
 from twinveil.state.meta import Member
@@ -64,4 +64,4 @@ async def lacks_levels(engine: Engine, newcomer: Member) -> bool:
         order = m.Inventory(op=links.op(), volume=state.meta.keys.volume, levels=levels)
         return (await link.ask(order, m.Missing)).count > 0
 
-    return await visit(engine.dial, newcomer, engine.timeout, ask)
+    return await ask_agent(engine.dial, newcomer, engine.timeout, ask)

@@ -21,7 +21,7 @@ _SILENCE_SECONDS = 30.0
 _SLOW_LINK_BYTES_PER_SECOND = 100_000
 
 
-class Patience:
+class Backoff:
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
         self.failing_since: float | None = None
@@ -77,7 +77,7 @@ def _is_hopeless(error: Exception) -> bool:
     return any(isinstance(x, UnusableProxyError) for x in (error, error.__cause__))
 
 
-class Visitor:
+class Requester:
     """Runs requests that need no session, connecting again as often as patience allows."""
 
     def __init__(
@@ -90,7 +90,7 @@ class Visitor:
         self.members = members
         self._dial = dial
         self._enter = enter
-        self._patience = Patience(timeout)
+        self._backoff = Backoff(timeout)
         self._links: Links | None = None
 
     async def close(self) -> None:
@@ -99,8 +99,8 @@ class Visitor:
             await finish(links.close())
 
     async def run(self, work: Callable[[Links], Awaitable[T]], size_bytes: int = 0) -> T:
-        patience, request = self._patience, object()
-        patience.succeeded()
+        backoff, request = self._backoff, object()
+        backoff.succeeded()
         while True:
             fresh = self._links is None
             self._links = self._links or Links(self._dial)
@@ -108,16 +108,16 @@ class Visitor:
             try:
                 return await self._links.run(
                     self._attempt(self._links, fresh, work),
-                    lambda: patience.silence_seconds(size_bytes),
+                    lambda: backoff.silence_seconds(size_bytes),
                 )
             except FailedCheckError as error:
                 await self.close()
-                patience.strike(error, request)
+                backoff.strike(error, request)
             except LinkError as error:
                 await self.close()
-                pause = patience.failed(error)
-                if patience.exhausted():
-                    raise patience.unreachable(error) from error
+                pause = backoff.failed(error)
+                if backoff.exhausted():
+                    raise backoff.unreachable(error) from error
                 await asyncio.sleep(pause)
 
     async def _attempt(self, links: Links, fresh: bool, work: Callable[[Links], Awaitable[T]]) -> T:
@@ -128,11 +128,11 @@ class Visitor:
         return await work(links)
 
 
-async def visit(
+async def ask_agent(
     dial: Dialer, member: Member, timeout: float, work: Callable[[Links], Awaitable[T]]
 ) -> T:
-    visitor = Visitor(dial, [member], timeout)
+    requester = Requester(dial, [member], timeout)
     try:
-        return await visitor.run(work)
+        return await requester.run(work)
     finally:
-        await visitor.close()
+        await requester.close()

@@ -1,9 +1,9 @@
-"""Read-only visits to one agent, which need no token and name no slot."""
+"""Reads checkpoints and whole levels from one agent. That needs no token, and names no slot."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
-from twinveil.links.backoff import Visitor
+from twinveil.links.backoff import Requester
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.state.meta import Member
@@ -21,7 +21,7 @@ class Browser:
         self.member = member
         self._volume = volume
         self._slot_bytes = slot_bytes
-        self._visitor = Visitor(dial, [member], timeout, self._enter)
+        self._requester = Requester(dial, [member], timeout, self._enter)
         self._checkpoints: tuple[int, ...] = ()
 
     async def _enter(self, links: Links) -> None:
@@ -32,7 +32,7 @@ class Browser:
         async def listed(_: Links) -> tuple[int, ...]:
             return self._checkpoints
 
-        return await self._visitor.run(listed)
+        return await self._requester.run(listed)
 
     async def piece(self, checkpoint: int, index: int, check: Callable[[bytes], T]) -> T:
         """`check` raises ValueError to have the piece fetched again."""
@@ -45,7 +45,7 @@ class Browser:
             except ValueError as error:
                 raise FailedCheckError(f"at {self.member.title}, {error}") from None
 
-        return await self._visitor.run(fetch, PIECE_BYTES)
+        return await self._requester.run(fetch, PIECE_BYTES)
 
     async def level(self, partition: int, build: int, size: int) -> memoryview:
         """As much of the level as survives, unchecked."""
@@ -56,7 +56,7 @@ class Browser:
             )
             return await links[self.member.index].download(order, size * self._slot_bytes)
 
-        return await self._visitor.run(fetch, PIECE_BYTES)
+        return await self._requester.run(fetch, PIECE_BYTES)
 
     async def close(self) -> None:
-        await self._visitor.close()
+        await self._requester.close()

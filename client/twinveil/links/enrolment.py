@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Awaitable, Callable
 
 from twinveil.errors import AgentRefusedError, AgentUnreachableError, TwinveilError
-from twinveil.links.backoff import visit
+from twinveil.links.backoff import ask_agent
 from twinveil.links.link import AgentTroubleError, FailedCheckError, greet
 from twinveil.links.links import Links
 from twinveil.oram.parameters import Parameters
@@ -87,7 +87,7 @@ async def destroy(
         if invite is not None:
             await link.ask(m.Withdraw(op=links.op(), secret=invite.secret), m.Done)
 
-    await visit(dial, member, timeout, remove)
+    await ask_agent(dial, member, timeout, remove)
 
 
 async def withdraw(dial: Dialer, member: Member, volume: bytes, invite: Invite | None) -> None:

@@ -1,1 +1,1 @@
-"""The whole ORAM, with no I/O and no clock. Read `schedule`, then `picture`, then `planner`."""
+"""The whole ORAM, with no I/O and no clock. Read `schedule`, then `slot map`, then `planner`."""

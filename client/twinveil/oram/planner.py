@@ -1,4 +1,4 @@
-"""The planner: turns an access, or a due merge, into a plan, and changes the pictures to match.
+"""The planner: turns an access, or a due merge, into a plan, and changes the slot maps to match.
 
 Why a cloud learns nothing from the plans:
 
@@ -19,7 +19,7 @@ from twinveil.oram.parameters import Parameters
 from twinveil.oram.plans import MergePlan, ReadPlan, Slot
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
-from twinveil.oram.slot_map import Gallery, Picture, made_dummies, uploaded_dummies
+from twinveil.oram.slot_map import PartitionMaps, SlotMap, made_dummies, uploaded_dummies
 from twinveil.oram.stash import NOWHERE, Stash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import Ints, pack_bitmap, pack_offsets
@@ -34,7 +34,7 @@ class Secrets(Protocol):
     @property
     def parameters(self) -> Parameters: ...
 
-    def gallery(self, partition: int) -> Gallery: ...
+    def maps(self, partition: int) -> PartitionMaps: ...
 
     def move(self, block: int, target: int, only_if_placed: bool) -> int:
         """Set the block's partition in the position map, and return what it was."""
@@ -69,13 +69,13 @@ class Planner:
     def plan_read(self, partition: Partition, block: int, target: int) -> ReadPlan:
         if self.must_merge(partition):
             raise RuntimeError("a read was planned in a partition that must merge first")
-        gallery = self._secrets.gallery(partition.index)
+        maps = self._secrets.maps(partition.index)
         slots, found = [], False
         for level in partition.levels:
-            picture = gallery.pictures[level.build]
-            offset = picture.read(block)
-            name, birth = picture.names.item(offset), picture.births.item(offset)
-            salt = gallery.salts.of(birth)
+            slot_map = maps.by_build[level.build]
+            offset = slot_map.read(block)
+            name, birth = slot_map.names.item(offset), slot_map.births.item(offset)
+            salt = maps.salts.of(birth)
             slots.append(Slot(level.build, offset, level.holder, level.depth, name, birth, salt))
             found |= name == block
         partition.debt += 1
@@ -88,19 +88,19 @@ class Planner:
         plan.mask = self._random.take(TWEAK_BYTES)
 
     def plan_merge(self, partition: Partition) -> MergePlan:
-        """Do to the pictures what the shuffler will do to the slots."""
-        parameters, gallery = self._secrets.parameters, self._secrets.gallery(partition.index)
-        live = sum(int(gallery.pictures[level.build].live.sum()) for level in partition.levels)
+        """Do to the slot maps what the shuffler will do to the slots."""
+        parameters, maps = self._secrets.parameters, self._secrets.maps(partition.index)
+        live = sum(int(maps.by_build[level.build].live.sum()) for level in partition.levels)
         sources, level = partition.advance(parameters)
 
         names = made_dummies(np.arange(level.size))
         births = np.full(level.size, level.build)
         keeps, kept = [], 0
         for source in sources:
-            picture = gallery.pictures[source.build]
-            keep = picture.keep(source.cap)
-            names[kept : kept + source.cap] = picture.names[keep]
-            births[kept : kept + source.cap] = picture.births[keep]
+            slot_map = maps.by_build[source.build]
+            keep = slot_map.keep(source.cap)
+            names[kept : kept + source.cap] = slot_map.names[keep]
+            births[kept : kept + source.cap] = slot_map.births[keep]
             keeps.append((source.build, pack_bitmap(keep)))
             kept += source.cap
 
@@ -117,7 +117,7 @@ class Planner:
 
         key = self._random.take(32)
         places = permutation(key, level.size)
-        gallery.pictures[level.build] = Picture(
+        maps.by_build[level.build] = SlotMap(
             names[places].astype(np.int32),
             births[places].astype(np.int32),
             np.ones(level.size, np.bool_),
@@ -125,7 +125,7 @@ class Planner:
         )
         lifetime = (parameters.tuning.peel_period + 1) << partition.schedule.height
         oldest_birth = min(stored.build for stored in partition.stored) - lifetime
-        gallery.salts = gallery.salts.extended(level.build, self._salt, oldest_birth)
+        maps.salts = maps.salts.extended(level.build, self._salt, oldest_birth)
         return MergePlan(
             partition=partition.index,
             number=partition.number,

@@ -33,11 +33,11 @@ def wears_client_pad(names: Ints) -> Mask:
 
 
 def _narrow(values: NDArray[np.integer], most: int) -> NDArray[np.signedinteger]:
-    """Pictures are most of a large volume's memory."""
+    """Slot maps are most of a large volume's memory."""
     return values.astype(np.int16 if most < 2**15 else np.int32)
 
 
-class Picture:
+class SlotMap:
     def __init__(self, names: Int32s, births: Int32s, unread: Mask, random: Randomness) -> None:
         self.names = names
         self.births = _narrow(births, int(births.max()))
@@ -92,8 +92,8 @@ class Salts:
 
 
 @dataclass
-class Gallery:
-    """The secret side of one partition: a picture for each stored level, by build."""
+class PartitionMaps:
+    """The secret side of one partition: a slot map for each stored level, by build."""
 
-    pictures: dict[int, Picture] = field(default_factory=dict)
+    by_build: dict[int, SlotMap] = field(default_factory=dict)
     salts: Salts = field(default_factory=Salts)

@@ -21,7 +21,7 @@ from twinveil.oram.crypto.merge import Merge, slots_of, tiles
 from twinveil.oram.crypto.onion import Onions
 from twinveil.oram.plans import MergePlan, ReadPlan
 from twinveil.oram.schedule import Level, Partition
-from twinveil.oram.slot_map import Gallery
+from twinveil.oram.slot_map import PartitionMaps
 from twinveil.oram.stash import SCRATCH
 from twinveil.state.snapshot import padded
 from twinveil.state.state import State
@@ -97,22 +97,22 @@ class ReadOut:
         An unfinished plan counts as never made: its merge's sources and stash cells are still
         there, and so is the slot that its read marked.
         """
-        parameters, gallery = self._old.parameters, self._old.load_gallery(partition)
+        parameters, maps = self._old.parameters, self._old.load_maps(partition)
         merges = [plan for plan in plans if isinstance(plan, MergePlan)]
         reads = [plan for plan in plans if isinstance(plan, ReadPlan)]
         unbuilt = {plan.build for plan in merges}
         levels = [level for level in partition.stored if level.build not in unbuilt]
         found = []
         for level in levels:
-            wanted = gallery.pictures[level.build].live
+            wanted = maps.by_build[level.build].live
             for slot in (slot for plan in reads for slot in plan.slots):
                 if slot.build == level.build:
                     wanted[slot.offset] = slot.name >= 0
             slots = await self._fetch(partition, level)
-            decode = partial(self._decode, partition, level, gallery, slots, wanted)
+            decode = partial(self._decode, partition, level, maps, slots, wanted)
             found += await compute(slots.nbytes, decode)
         for plan in merges:
-            evicted = Merge(plan, partition, gallery, self._onions, self._codewords).evicted()
+            evicted = Merge(plan, partition, maps, self._onions, self._codewords).evicted()
             found += self._from_cells(evicted, len(plan.cells))
         in_levels = min(sum(level.cap for level in levels), parameters.capacity + len(reads))
         return found, in_levels + len(merges) * parameters.tuning.uploads
@@ -142,10 +142,10 @@ class ReadOut:
         return slots
 
     def _decode(
-        self, partition: Partition, level: Level, gallery: Gallery, slots: Rows, wanted: Mask
+        self, partition: Partition, level: Level, maps: PartitionMaps, slots: Rows, wanted: Mask
     ) -> list[Access]:
-        picture, found = gallery.pictures[level.build], []
-        every = slots_of(partition.index, level, picture, gallery.salts, np.arange(level.size))
+        slot_map, found = maps.by_build[level.build], []
+        every = slots_of(partition.index, level, slot_map, maps.salts, np.arange(level.size))
         for tile in tiles(level.size, slots.shape[1]):
             codewords = slots[tile] ^ self._onions.pads(partition.schedule, every[tile])
             names = every.name[tile].tolist()

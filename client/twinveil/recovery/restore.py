@@ -20,7 +20,7 @@ from twinveil.errors import (
     TwinveilError,
 )
 from twinveil.links import enrolment
-from twinveil.links.backoff import Visitor
+from twinveil.links.backoff import Requester
 from twinveil.links.browser import Browser
 from twinveil.links.links import Links
 from twinveil.oram.randomness import Randomness
@@ -235,9 +235,9 @@ async def _reach(
             if state is not None:
                 await Session(links, state).claim(state.meta.member(member.index))
 
-        visitor = Visitor(TlsDialer(key.identity), [member], timeout)
+        requester = Requester(TlsDialer(key.identity), [member], timeout)
         try:
-            await visitor.run(enquire)
+            await requester.run(enquire)
         except StaleStateError:
             raise StaleStateError(
                 "this folder is an out-of-date copy of a volume that has been used from another, "
@@ -252,7 +252,7 @@ async def _reach(
         except (AgentRefusedError, IntegrityError):
             pass  # an earlier try may have removed the volume there
         finally:
-            await visitor.close()
+            await requester.close()
         return True
 
     return list(compress(key.members, await together(*map(answers, key.members))))

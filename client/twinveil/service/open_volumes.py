@@ -26,8 +26,8 @@ class Credentials:
     timeout: float
 
 
-class Mount:
-    """The catalogue belongs to the mount's own thread: use it only through `run` and `call`."""
+class OpenVolume:
+    """The catalogue belongs to this object's own thread: use it only through `run` and `call`."""
 
     def __init__(self, credentials: Credentials) -> None:
         passphrase = credentials.passphrase or os.environ.get("TWINVEIL_PASSPHRASE")
@@ -84,16 +84,16 @@ async def _load(folder: str, passphrase: str, timeout: float) -> Catalogue:
 class _Slot:
     # A lock for each volume, since opening one can take as long as an outage.
     lock: threading.Lock = field(default_factory=threading.Lock)
-    mount: Mount | None = None
+    opened: OpenVolume | None = None
 
     def close_if_unwanted(self) -> None:
-        if self.mount is not None and self.mount.unwanted and not self.mount.users:
+        if self.opened is not None and self.opened.unwanted and not self.opened.users:
             self.close()
 
     def close(self) -> None:
-        mount, self.mount = self.mount, None
-        if mount is not None:
-            mount.close()
+        opened, self.opened = self.opened, None
+        if opened is not None:
+            opened.close()
 
 
 _slots: dict[_Identity, _Slot] = {}
@@ -109,7 +109,7 @@ def _slot(folder: str) -> _Slot:
     return _slots.setdefault((status.st_dev, status.st_ino), _Slot())
 
 
-def using(credentials: Credentials) -> contextlib.AbstractContextManager[Mount]:
+def using(credentials: Credentials) -> contextlib.AbstractContextManager[OpenVolume]:
     """The volume stays open afterwards, because opening it is slow."""
     return _Use(credentials)
 
@@ -120,20 +120,20 @@ class _Use:
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
 
-    def __enter__(self) -> Mount:
+    def __enter__(self) -> OpenVolume:
         refuse_if_exiting()
         leftovers.wait_for_collected()
         self._slot = slot = _slot(self._credentials.folder)
         with slot.lock:
-            self._mount = slot.mount = slot.mount or Mount(self._credentials)
-            self._mount.check(self._credentials.passphrase)
-            self._mount.users += 1
-        return self._mount
+            self._opened = slot.opened = slot.opened or OpenVolume(self._credentials)
+            self._opened.check(self._credentials.passphrase)
+            self._opened.users += 1
+        return self._opened
 
     def __exit__(self, *_: object) -> None:
-        if self._mount.usable:
+        if self._opened.usable:
             with self._slot.lock:
-                self._mount.users -= 1
+                self._opened.users -= 1
                 self._slot.close_if_unwanted()
 
 
@@ -142,8 +142,8 @@ def close_when_unused(folder: str) -> None:
         return
     leftovers.wait_for_collected()
     with contextlib.suppress(VolumeNotFoundError), (slot := _slot(folder)).lock:
-        if slot.mount is not None:
-            slot.mount.unwanted = True
+        if slot.opened is not None:
+            slot.opened.unwanted = True
             slot.close_if_unwanted()
 
 

@@ -1,4 +1,4 @@
-"""Partitions and pictures as rows. Each row's size follows from public figures alone."""
+"""Partitions and slot maps as rows. Each row's size follows from public figures alone."""
 
 import struct
 
@@ -7,14 +7,14 @@ import numpy as np
 
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.schedule import Level, Partition, Schedule
-from twinveil.oram.slot_map import Gallery, Int32s, Picture, Salts
+from twinveil.oram.slot_map import Int32s, PartitionMaps, Salts, SlotMap
 from twinveil_protocol.wire.arrays import Mask, pack_bitmap, unpack_bitmap
 
-_PICTURE = struct.Struct("<QQB")
+_SLOT_MAP = struct.Struct("<QQB")
 _SALT = struct.Struct("<Iq")
 
 
-def picture_key(partition: int, build: int) -> int:
+def slot_map_key(partition: int, build: int) -> int:
     return partition << 32 | build
 
 
@@ -35,8 +35,8 @@ def unpack_head(parameters: Parameters, index: int, row: bytes) -> Partition:
     return Partition(index, schedule, build, levels, closing, number, debt)
 
 
-def pack_marks(partition: Partition, gallery: Gallery) -> bytes:
-    unread = [gallery.pictures[level.build].unread for level in partition.stored]
+def pack_marks(partition: Partition, maps: PartitionMaps) -> bytes:
+    unread = [maps.by_build[level.build].unread for level in partition.stored]
     return pack_bitmap(np.concatenate(unread)) if unread else b""
 
 
@@ -54,22 +54,22 @@ def unpack_salts(row: bytes) -> Salts:
     return Salts(*zip(*_SALT.iter_unpack(row), strict=True))
 
 
-def pack_picture(parameters: Parameters, level: Level, picture: Picture) -> bytes:
+def pack_slot_map(parameters: Parameters, level: Level, slot_map: SlotMap) -> bytes:
     """Each slot is one little-endian number, in as few bytes as the largest possible needs."""
     dummies = 2 * parameters.largest_level
     names = dummies + parameters.blocks
     ages = level.span * (parameters.tuning.peel_period + 2 if level.top else 1)
     width = -(-(names * ages - 1).bit_length() // 8)
-    codes = (level.build - picture.births.astype(np.int64)) * names + picture.names + dummies
-    if picture.names.min() < -dummies or codes.max() >= names * ages:
+    codes = (level.build - slot_map.births.astype(np.int64)) * names + slot_map.names + dummies
+    if slot_map.names.min() < -dummies or codes.max() >= names * ages:
         raise RuntimeError("a slot's name or age is out of its public range")
     packed = codes.astype("<u8").view(np.uint8).reshape(-1, 8)[:, :width]
-    return _PICTURE.pack(dummies, names, width) + packed.tobytes()
+    return _SLOT_MAP.pack(dummies, names, width) + packed.tobytes()
 
 
-def unpack_picture(level: Level, row: bytes) -> tuple[Int32s, Int32s]:
-    dummies, names, width = _PICTURE.unpack_from(row)
+def unpack_slot_map(level: Level, row: bytes) -> tuple[Int32s, Int32s]:
+    dummies, names, width = _SLOT_MAP.unpack_from(row)
     wide = np.zeros((level.size, 8), np.uint8)
-    wide[:, :width] = np.frombuffer(row, np.uint8, offset=_PICTURE.size).reshape(-1, width)
+    wide[:, :width] = np.frombuffer(row, np.uint8, offset=_SLOT_MAP.size).reshape(-1, width)
     ages, codes = np.divmod(wide.view("<i8").ravel(), names)
     return (codes - dummies).astype(np.int32), (level.build - ages).astype(np.int32)

@@ -1,6 +1,6 @@
 """A checkpoint's content: the state's rows as one stream of public length, cut into sealed pieces.
 
-The position map is left out, since pictures and stash imply it. The stash and the records are the
+The position map is left out, since slot maps and stash imply it. The stash and the records are the
 only parts whose size is secret, and each is padded.
 """
 
@@ -75,7 +75,7 @@ class Snapshot:
             if partition.levels:
                 places.append((Table.SALTS, partition.index))
             for level in partition.levels:
-                places.append((Table.PICTURES, packing.picture_key(partition.index, level.build)))
+                places.append((Table.PICTURES, packing.slot_map_key(partition.index, level.build)))
             for table, key in places if partition.number else ():
                 yield table, key, self._state.journal.require(table, key)
 
@@ -150,8 +150,8 @@ class Importer:
         stashed = [(block, partition) for block, (partition, _) in state.stash.places.items()]
         parts = [np.array(stashed, np.int32).reshape(-1, 2)]
         for partition in state.partitions:
-            for picture in state.load_gallery(partition).pictures.values():
-                blocks = picture.names[picture.live]
+            for slot_map in state.load_maps(partition).by_build.values():
+                blocks = slot_map.names[slot_map.live]
                 parts.append(np.stack([blocks, np.full_like(blocks, partition.index)], axis=1))
         state.positions.fill(*np.concatenate(parts).T)
         state.meta.takeover = checkpoint

@@ -1,7 +1,7 @@
 """A volume's whole client state, and the changes that plans and their results make to it.
 
 Each method changes memory and stages the matching rows in one step. Only what an open needs is
-loaded at once; a partition's pictures come on first use.
+loaded at once; a partition's slot maps come on first use.
 """
 
 import struct
@@ -18,7 +18,7 @@ from twinveil.oram.planner import Planner
 from twinveil.oram.plans import MergePlan, ReadPlan, decode_plan
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
-from twinveil.oram.slot_map import NO_BLOCK, Gallery, Picture
+from twinveil.oram.slot_map import NO_BLOCK, PartitionMaps, SlotMap
 from twinveil.oram.stash import NOWHERE, SCRATCH, Stash
 from twinveil.state import packing
 from twinveil.state.database import Table
@@ -36,7 +36,7 @@ LABEL = struct.Struct("<ii")  # the block in a cell, and the partition that it w
 FREE_LABEL = LABEL.pack(NO_BLOCK, NOWHERE)
 _PROGRESS = struct.Struct("<QQB")
 _CONTENTS: tuple[Contents | None, ...] = (None, "blocks", "files")
-_CACHED_SLOTS = 2**23  # about 100 MB of pictures
+_CACHED_SLOTS = 2**23  # about 100 MB of slot maps
 
 
 class State:
@@ -60,7 +60,7 @@ class State:
         self.positions = Positions(journal, self.meta.keys.positions())
         self.move = self.positions.move
         self.planner = Planner(self, self.partitions, self.stash, random)
-        self._galleries: OrderedDict[int, Gallery] = OrderedDict()
+        self._maps: OrderedDict[int, PartitionMaps] = OrderedDict()
         self._changed: dict[int, Partition] = {}
         journal.before_commit = self._stage_changed
 
@@ -132,39 +132,41 @@ class State:
     def record_room_bytes(self) -> int:
         return room_bytes(self.parameters.blocks, self.accesses)
 
-    def gallery(self, partition: int) -> Gallery:
-        if partition in self._galleries:
-            self._galleries.move_to_end(partition)
+    def maps(self, partition: int) -> PartitionMaps:
+        if partition in self._maps:
+            self._maps.move_to_end(partition)
         else:
-            self._galleries[partition] = self.load_gallery(self.partitions[partition])
-        return self._galleries[partition]
+            self._maps[partition] = self.load_maps(self.partitions[partition])
+        return self._maps[partition]
 
-    def load_gallery(self, partition: Partition) -> Gallery:
+    def load_maps(self, partition: Partition) -> PartitionMaps:
         if not partition.stored:
-            return Gallery()
+            return PartitionMaps()
         salts = packing.unpack_salts(self.journal.require(Table.SALTS, partition.index))
         marks = packing.unpack_marks(partition, self.journal.require(Table.MARKS, partition.index))
-        pictures = {}
+        slot_maps = {}
         for level, unread in zip(partition.stored, marks, strict=True):
-            key = packing.picture_key(partition.index, level.build)
-            names, births = packing.unpack_picture(level, self.journal.require(Table.PICTURES, key))
-            pictures[level.build] = Picture(names, births, unread, self.random)
-        return Gallery(pictures, salts)
+            key = packing.slot_map_key(partition.index, level.build)
+            names, births = packing.unpack_slot_map(
+                level, self.journal.require(Table.PICTURES, key)
+            )
+            slot_maps[level.build] = SlotMap(names, births, unread, self.random)
+        return PartitionMaps(slot_maps, salts)
 
     def _stage_changed(self) -> None:
         """Which partitions a batch touches is public, so each can be written once for it."""
         for index, partition in self._changed.items():
             self.journal.put(Table.HEADS, index, packing.pack_head(partition))
-            self.journal.put(Table.MARKS, index, packing.pack_marks(partition, self.gallery(index)))
+            self.journal.put(Table.MARKS, index, packing.pack_marks(partition, self.maps(index)))
         if self._changed:
             self.save_progress()
         self._changed.clear()
-        while len(self._galleries) > max(1, _CACHED_SLOTS // (2 * self.parameters.largest_level)):
-            self._galleries.popitem(last=False)
+        while len(self._maps) > max(1, _CACHED_SLOTS // (2 * self.parameters.largest_level)):
+            self._maps.popitem(last=False)
 
     def _touch(self, index: int) -> Partition:
         """Call before changing a partition, while its rows still match it."""
-        self.gallery(index)
+        self.maps(index)
         self._changed[index] = self.partitions[index]
         return self.partitions[index]
 
@@ -180,15 +182,15 @@ class State:
         return self._queue(plan), plan
 
     def plan_merge(self, partition: Partition) -> tuple[int, MergePlan]:
-        gallery = self.gallery(partition.index)
-        salts = gallery.salts
+        maps = self.maps(partition.index)
+        salts = maps.salts
         plan = self.planner.plan_merge(self._touch(partition.index))
-        picture = packing.pack_picture(
-            self.parameters, partition.levels[-1], gallery.pictures[plan.build]
+        slot_map = packing.pack_slot_map(
+            self.parameters, partition.levels[-1], maps.by_build[plan.build]
         )
-        self.journal.put(Table.PICTURES, packing.picture_key(plan.partition, plan.build), picture)
-        if gallery.salts is not salts:
-            self.journal.put(Table.SALTS, plan.partition, packing.pack_salts(gallery.salts))
+        self.journal.put(Table.PICTURES, packing.slot_map_key(plan.partition, plan.build), slot_map)
+        if maps.salts is not salts:
+            self.journal.put(Table.SALTS, plan.partition, packing.pack_salts(maps.salts))
         for cell in plan.cells:
             self.journal.put(Table.LABELS, cell, FREE_LABEL)
         return self._queue(plan), plan
@@ -235,8 +237,8 @@ class State:
         partition = self._touch(plan.partition)
         for build, _ in plan.sources:
             partition.closing.remove(partition.level(build))
-            del self.gallery(plan.partition).pictures[build]
-            self.journal.delete(Table.PICTURES, packing.picture_key(plan.partition, build))
+            del self.maps(plan.partition).by_build[build]
+            self.journal.delete(Table.PICTURES, packing.slot_map_key(plan.partition, build))
         for cell in plan.cells:
             self.stash.release(cell)
         self.journal.delete(Table.PAYLOADS, serial)

@@ -10,7 +10,7 @@ from twinveil_agent.accounts.registry import Client, Registry
 from twinveil_agent.refusal import RefusedError, as_refusal
 from twinveil_agent.stores import StoreError
 from twinveil_agent.stores.probe import probe
-from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.connection import Connection
 from twinveil_agent.volume.hosted import HostedVolume, stored_histories
 from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.crypto.identity import short_name
@@ -32,7 +32,7 @@ class Agent:
         self.registry = registry
         self.settings = settings
         self._volumes: dict[tuple[str, bytes], HostedVolume] = {}
-        self._visits: dict[Visit, str] = {}
+        self._connections: dict[Connection, str] = {}
         # For each client's connection, the volumes that have had a session begun since it was made.
         self._overtaken: dict[Channel, set[tuple[str, bytes]]] = {}
         self._admitting = asyncio.Lock()
@@ -103,12 +103,12 @@ class Agent:
         return client
 
     async def expel_revoked(self) -> None:
-        """End the visits of clients that have been revoked since they connected."""
-        for visit, name in list(self._visits.items()):
+        """End the connections of clients that have been revoked since they connected."""
+        for connection, name in list(self._connections.items()):
             try:
                 await self._authorise(name)
             except RefusedError as error:
-                visit.tasks.fail(error)
+                connection.tasks.fail(error)
             except StoreError as error:
                 log.warning("cannot check for revoked clients", extra={"detail": str(error)})
 
@@ -156,10 +156,10 @@ class Agent:
                     return await self._run_session(channel, client, volume, claim, order)
                 elif isinstance(order, m.Browse):
                     with self._using(name, order.volume) as volume:
-                        visit, reply = await volume.browse(channel, order)
-                    return await self._run(visit, name, reply)
+                        connection, reply = await volume.browse(channel, order)
+                    return await self._run(connection, name, reply)
                 else:
-                    reply = await self._errand(client, order)
+                    reply = await self._without_session(client, order)
                 await channel.send(encode(reply))
 
     def _refuse_if_late(self, channel: Channel, client: str, order: m.Message) -> None:
@@ -170,7 +170,7 @@ class Agent:
         ):
             raise RefusedError("peer", "a later session has begun")
 
-    async def _errand(self, client: Client, order: m.Message) -> m.Operation:
+    async def _without_session(self, client: Client, order: m.Message) -> m.Operation:
         name = short_name(client.certificate)
         match order:
             case m.Ping():
@@ -232,15 +232,15 @@ class Agent:
                     f"and its quota is {format_size(quota)}",
                 )
 
-    async def _run(self, visit: Visit, client: str, first_reply: m.Operation) -> None:
-        self._visits[visit] = client
+    async def _run(self, connection: Connection, client: str, first_reply: m.Operation) -> None:
+        self._connections[connection] = client
         try:
-            await visit.client.send(encode(first_reply))
-            error = await visit.run()
-            if not visit.client_left:
-                await self._refuse(visit.client, error)
+            await connection.client.send(encode(first_reply))
+            error = await connection.run()
+            if not connection.client_left:
+                await self._refuse(connection.client, error)
                 # Peers that saw us go first would report that, and hide the cause from the client.
-                await visit.linger(_LINGER_SECONDS)
+                await connection.linger(_LINGER_SECONDS)
         finally:
-            del self._visits[visit]
-            await finish(visit.close())
+            del self._connections[connection]
+            await finish(connection.close())

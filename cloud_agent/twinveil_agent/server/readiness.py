@@ -10,7 +10,7 @@ from twinveil_agent.stores import StoreError
 log = logging.getLogger(__name__)
 
 CACHE_SECONDS = 5
-_PATIENCE_SECONDS = 3
+_STORE_SECONDS = 3
 
 
 class Readiness:
@@ -36,7 +36,7 @@ class Readiness:
 
     async def _refresh(self) -> None:
         try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_STORE_SECONDS):
                 await self._try_store()
         except (StoreError, TimeoutError) as error:
             if self._store_works:

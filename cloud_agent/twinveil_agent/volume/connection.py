@@ -1,4 +1,4 @@
-"""A client's visit to one volume: the loop that takes orders, and those that change nothing."""
+"""A client's connection to one volume: the loop that takes orders, and the read-only ones."""
 
 import asyncio
 import contextlib
@@ -7,7 +7,7 @@ from functools import partial
 from twinveil_agent.refusal import as_refused
 from twinveil_agent.stores import ObjectMissingError
 from twinveil_agent.volume.checkpoints import Checkpoints
-from twinveil_agent.volume.levels import LevelId, Shelf
+from twinveil_agent.volume.levels import LevelId, LevelStore
 from twinveil_protocol.crypto.computing import Batched, compute
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.support.concurrency import Tasks
@@ -21,15 +21,15 @@ _PARALLEL_SCANS = 8
 _MOST_ORDER_BYTES = 16 * 2**20  # of the orders that are open at once
 
 
-class Visit:
+class Connection:
     """Read-only as it stands; `Session` adds the orders that need the token."""
 
     def __init__(
-        self, client: Channel, volume: bytes, shelf: Shelf, checkpoints: Checkpoints
+        self, client: Channel, volume: bytes, level_store: LevelStore, checkpoints: Checkpoints
     ) -> None:
         self.client = client
         self.volume = volume
-        self.shelf = shelf
+        self.level_store = level_store
         self.checkpoints = checkpoints
         self.checksum: Batched | None = None
         self.tasks = Tasks()
@@ -108,8 +108,10 @@ class Visit:
             try:
                 keep = None
                 if order.keep is not None:
-                    keep = unpack_bitmap(order.keep, self.shelf.slot_count(level))
-                async for first, tile in self.shelf.scan(level, order.fresh, keep is not None):
+                    keep = unpack_bitmap(order.keep, self.level_store.slot_count(level))
+                async for first, tile in self.level_store.scan(
+                    level, order.fresh, keep is not None
+                ):
                     kept = tile if keep is None else tile[keep[first : first + len(tile)]]
                     await self.send_payload(order.op, as_buffer(kept))
             except ObjectMissingError:
@@ -134,7 +136,7 @@ class Visit:
         digest = LevelHash(self.volume, *level)
         async with self._scans:
             try:
-                async for _, tile in self.shelf.scan(level, fresh=True):
+                async for _, tile in self.level_store.scan(level, fresh=True):
                     await self.hash_slots(digest, tile)
             except ObjectMissingError:
                 return None

@@ -8,9 +8,9 @@ from twinveil_agent.records import load
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.stores import StoreError
 from twinveil_agent.volume.checkpoints import Checkpoints
-from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.connection import Connection
 from twinveil_agent.volume.history import History, StoredHistory
-from twinveil_agent.volume.levels import Shelf
+from twinveil_agent.volume.levels import LevelStore
 from twinveil_agent.volume.session import Session
 from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.crypto.identity import check_certificate
@@ -54,12 +54,12 @@ class HostedVolume:
     def has_unsaved_numbers(self) -> bool:
         return self._history.unsaved
 
-    async def _load(self, slot_bytes: int = 0) -> tuple[Shelf, Checkpoints]:
-        shelf = Shelf(self._store, self._prefix, slot_bytes)
+    async def _load(self, slot_bytes: int = 0) -> tuple[LevelStore, Checkpoints]:
+        level_store = LevelStore(self._store, self._prefix, slot_bytes)
         checkpoints = Checkpoints(self._store, self._prefix)
-        await shelf.load()
+        await level_store.load()
         await checkpoints.load()
-        return shelf, checkpoints
+        return level_store, checkpoints
 
     async def open(self, claim: m.Open) -> m.Opened:
         async with self._lock:
@@ -70,8 +70,8 @@ class HostedVolume:
                 self._history.check(claim, {})
                 await self._end_session()
                 await self._save_numbers()
-            shelf, checkpoints = await self._load()
-            self._history.check(claim, shelf.latest_builds())
+            level_store, checkpoints = await self._load()
+            self._history.check(claim, level_store.latest_builds())
             # The client forgets every token but the one reported now, so an earlier claim whose
             # Begin is still on its way must not swap any more.
             self._latest_claim = claim
@@ -94,16 +94,16 @@ class HostedVolume:
             if claim is not self._latest_claim:
                 raise RefusedError("peer", "a later connection has taken this one's place")
             self._latest_claim = None
-            shelf, checkpoints = await self._load(order.slot_bytes)
-            self._history.check(claim, shelf.latest_builds())
+            level_store, checkpoints = await self._load(order.slot_bytes)
+            self._history.check(claim, level_store.latest_builds())
             await self._history.save(
                 token=order.token, size_bytes=claim.size_bytes, share_bytes=claim.share_bytes
             )
             await checkpoints.load_pins()
             await checkpoints.drop_unfinished(order.checkpoints_begun)
-            await shelf.sweep(set(order.live) | checkpoints.pinned)
+            await level_store.sweep(set(order.live) | checkpoints.pinned)
             self.session = Session(
-                client, claim, order, self._history, shelf, checkpoints, self._settings
+                client, claim, order, self._history, level_store, checkpoints, self._settings
             )
             return self.session
 
@@ -137,12 +137,14 @@ class HostedVolume:
             await self._history.save()
 
     async def missing(self, levels: m.Levels) -> int:
-        shelf, _ = await self._load()
-        return sum(level not in shelf.levels for level in levels)
+        level_store, _ = await self._load()
+        return sum(level not in level_store.levels for level in levels)
 
-    async def browse(self, client: Channel, order: m.Browse) -> tuple[Visit, m.Opened]:
-        shelf, checkpoints = await self._load(order.slot_bytes)
-        return Visit(client, self._id, shelf, checkpoints), self._opened(order.op, (), checkpoints)
+    async def browse(self, client: Channel, order: m.Browse) -> tuple[Connection, m.Opened]:
+        level_store, checkpoints = await self._load(order.slot_bytes)
+        return Connection(client, self._id, level_store, checkpoints), self._opened(
+            order.op, (), checkpoints
+        )
 
     async def forget(self, and_data: bool) -> None:
         async with self._lock:

@@ -27,7 +27,7 @@ class Stored(NamedTuple):
     size_bytes: int
 
 
-class Shelf:
+class LevelStore:
     def __init__(self, store: Store, prefix: str, slot_bytes: int) -> None:
         self.slot_bytes = slot_bytes
         self.levels: dict[LevelId, Stored] = {}

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 async def shuffle(session: Session, order: Shuffle) -> None:
     session.saw(order.partition, order.number)
-    width, level_bytes = session.shelf.slot_bytes, session.level_bytes(order.size)
+    width, level_bytes = session.level_store.slot_bytes, session.level_bytes(order.size)
     keeps = [
         unpack_bitmap(bitmap, _source_slots(session, order.partition, build, bitmap))
         for build, bitmap in order.sources
@@ -75,7 +75,7 @@ async def shuffle(session: Session, order: Shuffle) -> None:
 
 
 def _source_slots(session: Session, partition: int, build: int, bitmap: bytes) -> int:
-    count = session.shelf.slot_count((partition, build))
+    count = session.level_store.slot_count((partition, build))
     if len(bitmap) != -(-count // 8):
         raise ObjectMissingError(f"level {build} of partition {partition} has the wrong size")
     return count
@@ -91,7 +91,7 @@ async def _load_kept(session: Session, order: Shuffle, keeps: list[Mask], line_u
     for index, ((build, _), keep) in enumerate(zip(order.sources, keeps, strict=True)):
         level = (order.partition, build)
         digest = LevelHash(session.volume, *level)
-        async for first, tile in session.shelf.scan(level, order.fresh):
+        async for first, tile in session.level_store.scan(level, order.fresh):
             offsets = np.flatnonzero(keep[first : first + len(tile)])
             tile.take(offsets, axis=0, out=line_up[filled : filled + len(offsets)], mode="clip")
             filled += len(offsets)
@@ -103,9 +103,9 @@ async def _load_kept(session: Session, order: Shuffle, keeps: list[Mask], line_u
 
 async def copy(session: Session, order: Copy) -> None:
     level = _level(order)
-    async with session.settings.shuffling.claim(session.shelf.find(level).size_bytes):
+    async with session.settings.shuffling.claim(session.level_store.find(level).size_bytes):
         if await session.peers.offer(order.to, order.op):
-            async for _, tile in session.shelf.scan(level, fresh=True):
+            async for _, tile in session.level_store.scan(level, fresh=True):
                 await session.peers.send(order.to, "levels", order.op, as_buffer(tile))
 
 
@@ -118,7 +118,7 @@ async def hold(session: Session, order: Expect) -> bytes | None:
     session.saw(order.partition, order.number)
     level_bytes = session.level_bytes(order.size)
     session.check_room(level_bytes)
-    wanted = not session.shelf.holds(_level(order), order.attempt)
+    wanted = not session.level_store.holds(_level(order), order.attempt)
     digest = None
     if order.source is None:
         with session.buffer(level_bytes), session.inbox(order.op, None, None) as inbox:
@@ -141,17 +141,17 @@ async def hold(session: Session, order: Expect) -> bytes | None:
 
 
 def _open_level(session: Session, order: Expect, inbox: Inbox) -> bytearray:
-    data = session.shelf.blank(_level(order), order.size)
+    data = session.level_store.blank(_level(order), order.size)
     inbox.payload = Payload(memoryview(data)[HEADER_BYTES:])
     return data
 
 
 async def _store(session: Session, order: Expect, data: bytearray) -> bytes | None:
-    if not await session.shelf.put(_level(order), order.attempt, data):
+    if not await session.level_store.put(_level(order), order.attempt, data):
         return None  # an earlier write won, and only the store knows what it holds
     session.settings.meters.levels_stored += 1
     session.settings.meters.stored_bytes += len(data)
     digest = LevelHash(session.volume, *_level(order))
-    slots = as_rows(memoryview(data)[HEADER_BYTES:], session.shelf.slot_bytes)
+    slots = as_rows(memoryview(data)[HEADER_BYTES:], session.level_store.slot_bytes)
     await session.hash_slots(digest, slots)
     return digest.finish()

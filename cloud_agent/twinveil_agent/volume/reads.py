@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 async def answer(session: Session, order: Reads) -> None:
     _check(session, order)
-    width = session.shelf.slot_bytes - TAIL_BYTES
+    width = session.level_store.slot_bytes - TAIL_BYTES
     size_bytes = len(order.reads) * width
     with session.buffer(2 * size_bytes):
         if order.add is None:
@@ -38,7 +38,7 @@ async def answer(session: Session, order: Reads) -> None:
 
 
 def _check(session: Session, order: Reads) -> None:
-    if len(order.reads) > reads_per_message(session.shelf.slot_bytes):
+    if len(order.reads) > reads_per_message(session.level_store.slot_bytes):
         raise ProtocolError("too many reads in one message")
     for partition, number, builds, offsets, mask in order.reads:
         # An unmasked sum must never reach the other cloud: it made the slots, and would know them.
@@ -51,7 +51,9 @@ async def _sum(session: Session, order: Reads, width: int) -> Rows:
     levels = [(read[0], build) for read in order.reads for build in read[2]]
     offsets = unpack_offsets(b"".join(read[3] for read in order.reads)).tolist()
     async with session.reading.claim(len(levels) * width):
-        slots = iter(await session.shelf.read_slots(zip(levels, offsets, strict=True), order.fresh))
+        slots = iter(
+            await session.level_store.read_slots(zip(levels, offsets, strict=True), order.fresh)
+        )
         sums = np.zeros((len(order.reads), width), np.uint8)
         for row, read in zip(sums, order.reads, strict=True):
             for _ in read[2]:

@@ -1,4 +1,4 @@
-"""A session: the visit of the client that holds the volume's token."""
+"""A session: the connection of the client that holds the volume's token."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.volume import merges, reads
 from twinveil_agent.volume.checkpoints import Checkpoints
-from twinveil_agent.volume.connection import Visit
+from twinveil_agent.volume.connection import Connection
 from twinveil_agent.volume.history import History
-from twinveil_agent.volume.levels import Shelf
+from twinveil_agent.volume.levels import LevelStore
 from twinveil_agent.volume.peers import Inbox, Peers
 from twinveil_agent.volume.settings import Settings
 from twinveil_checksum import Checksum
@@ -23,18 +23,18 @@ from twinveil_protocol.wire.payload import Payload
 _READING_BYTES = 16 * 2**20
 
 
-class Session(Visit):
+class Session(Connection):
     def __init__(
         self,
         client: Channel,
         claim: m.Open,
         begin: m.Begin,
         history: History,
-        shelf: Shelf,
+        level_store: LevelStore,
         checkpoints: Checkpoints,
         settings: Settings,
     ) -> None:
-        super().__init__(client, claim.volume, shelf, checkpoints)
+        super().__init__(client, claim.volume, level_store, checkpoints)
         self.history = history
         self.token = begin.token
         self.settings = settings
@@ -77,7 +77,9 @@ class Session(Visit):
                 await merges.copy(self, order)
             case m.Retire():
                 levels = [(order.partition, build) for build in order.builds]
-                await self.shelf.delete([x for x in levels if x not in self.checkpoints.pinned])
+                await self.level_store.delete(
+                    [x for x in levels if x not in self.checkpoints.pinned]
+                )
             case m.Touch():
                 await self.history.save_in_session(self.token, untouched_since=0)
             case m.PutPiece():
@@ -101,7 +103,7 @@ class Session(Visit):
         pinned_before = self.checkpoints.pinned
         await self.checkpoints.keep_only((kept,))
         # No plan runs during a checkpoint, so what the new one does not pin is no longer live.
-        await self.shelf.delete(sorted(pinned_before - self.checkpoints.pinned))
+        await self.level_store.delete(sorted(pinned_before - self.checkpoints.pinned))
 
     def saw(self, partition: int, number: int) -> None:
         if partition >= self._partitions:
@@ -114,11 +116,14 @@ class Session(Visit):
         return self.pad_key
 
     def check_room(self, size_bytes: int) -> None:
-        if self.shelf.used_bytes + self.checkpoints.used_bytes + size_bytes > self._room_bytes:
+        if (
+            self.level_store.used_bytes + self.checkpoints.used_bytes + size_bytes
+            > self._room_bytes
+        ):
             raise RefusedError("limit", "the volume stores far more than its declared size")
 
     def level_bytes(self, slots: int) -> int:
-        size_bytes = slots * self.shelf.slot_bytes
+        size_bytes = slots * self.level_store.slot_bytes
         if size_bytes > self.settings.max_level_bytes:
             raise RefusedError("limit", "a level is larger than half of the agent's merge_memory")
         return size_bytes

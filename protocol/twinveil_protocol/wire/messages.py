@@ -160,7 +160,7 @@ class Begin(Operation):
 
 
 class Browse(Operation):
-    """Start a read-only visit, which needs no token. Answered by Opened."""
+    """Make this a read-only connection to a volume, which needs no token. Answered by Opened."""
 
     volume: Id
     slot_bytes: SlotBytes

@@ -113,7 +113,7 @@ def test_the_limit_is_met_before_any_access_and_its_advice_helps(
                 way()
         assert verbs.volume.status().accesses == 0
         advised = re.search(r"grow the volume by (\d+) MiB", str(raised.value))
-        verbs.mount.run(verbs.volume.grow(volume_bytes + int(advised[1]) * MIB))
+        verbs.opened.run(verbs.volume.grow(volume_bytes + int(advised[1]) * MIB))
         for way in ways:
             way()
         assert len(fs.ls("/")) == len(ways)

@@ -24,10 +24,10 @@ Watch = Callable[[Callable[[], object]], list[int]]
 @pytest.fixture
 def settings(empty_fs: Fs, folder: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Settings]:
     """The verbs get the volume that is already open."""
-    with open_volumes.using(empty_fs._credentials) as mount:
+    with open_volumes.using(empty_fs._credentials) as opened:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
-                module, "with_files", lambda _, work, __=None: mount.run(work(mount.catalogue))
+                module, "with_files", lambda _, work, __=None: opened.run(work(opened.catalogue))
             )
         yield Settings(str(folder))
 

@@ -33,10 +33,10 @@ def test_a_full_volume_loses_nothing_and_space_comes_back(
         fs.pipe_file("b", first[::-1])
         with pytest.raises(VolumeFullError):
             fs.pipe_file("c", b"x")
-        with open_volumes.using(fs._credentials) as mount:
-            mount.run(mount.catalogue.volume.grow(129 * BLOCK))
+        with open_volumes.using(fs._credentials) as opened:
+            opened.run(opened.catalogue.volume.grow(129 * BLOCK))
             with pytest.raises(WrongContentsError):
-                mount.run(mount.catalogue.volume.pwrite(0, b"raw"))
+                opened.run(opened.catalogue.volume.pwrite(0, b"raw"))
         fs.pipe_file("c", b"x")
         assert fs.cat("*") == {"/b": first[::-1], "/c": b"x", "/rest": noise(28 * BLOCK)}
 

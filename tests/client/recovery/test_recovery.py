@@ -168,13 +168,13 @@ async def test_salvage_lists_what_is_lost_and_does_the_same_whichever_slot_rotte
     engine = await filled(world)
     await engine.close()
     level = engine.state.partitions[0].levels[0]
-    picture, host = engine.state.gallery(0).pictures[level.build], world.hosts[level.holder]
+    slot_map, host = engine.state.maps(0).by_build[level.build], world.hosts[level.holder]
     key = host.levels()[0, level.build]
     intact, fetches, views = host.bucket.objects[key], orders_of(world, m.Fetch), []
-    for offset in (picture.live.argmax(), (picture.names < 0).argmax()):
+    for offset in (slot_map.live.argmax(), (slot_map.names < 0).argmax()):
         host.bucket.objects[key] = flipped(intact, 8 * (64 + int(offset) * (BLOCK + 64) + 99))
         blocks, lost, batches = await read_out(world, engine.state)
-        assert lost == [name for name in [picture.names[offset]] if name >= 0]
+        assert lost == [name for name in [slot_map.names[offset]] if name >= 0]
         assert blocks == {i: content(i) for i in range(BLOCKS) if i not in lost}
         views.append((copy.copy(fetches), batches))
         fetches.clear()
@@ -185,8 +185,8 @@ async def test_salvage_lists_what_is_lost_and_does_the_same_whichever_slot_rotte
 async def test_a_stopped_volume_is_salvaged_but_for_the_missing_level(world):
     engine = await filled(world)
     level = engine.state.partitions[1].levels[0]
-    picture, host = engine.state.gallery(1).pictures[level.build], world.hosts[level.holder]
-    doomed = sorted(picture.names[picture.live])
+    slot_map, host = engine.state.maps(1).by_build[level.build], world.hosts[level.holder]
+    doomed = sorted(slot_map.names[slot_map.live])
     del host.bucket.objects[host.levels()[1, level.build]]
     with pytest.raises(IntegrityError, match="salvage"):
         await engine.access([Access(None)] * 20)

@@ -95,9 +95,9 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
 
     def _run(self, work: Callable[[Catalogue], Coroutine[Any, Any, T]], *, changing: bool) -> T:
         """On the volume's thread, and in the caller's transaction if it has one."""
-        with open_volumes.using(self._credentials) as mount:
+        with open_volumes.using(self._credentials) as opened:
             transaction = self._transactions.current(changing=changing)
-            return mount.run(work(transaction.branch if transaction else mount.catalogue))
+            return opened.run(work(transaction.branch if transaction else opened.catalogue))
 
     def _call(self, function: Callable[[Catalogue], T]) -> T:
         async def work(catalogue: Catalogue) -> T:

@@ -49,12 +49,12 @@ class ReadHandle(_Handle):
         self._lock, source = threading.RLock(), volume_path(path)
         self._cache_options = options.get("cache_options") or {}
         with contextlib.ExitStack() as stack:
-            self._mount = mount = stack.enter_context(open_volumes.using(credentials))
-            catalogue = transaction.branch if transaction else mount.catalogue
-            self._outgoing = outgoing = mount.run(
+            self._opened = opened = stack.enter_context(open_volumes.using(credentials))
+            catalogue = transaction.branch if transaction else opened.catalogue
+            self._outgoing = outgoing = opened.run(
                 OutgoingFile.open(catalogue, source, pad_to_bytes)
             )
-            stack.callback(lambda: mount.run(outgoing.close()))
+            stack.callback(lambda: opened.run(outgoing.close()))
             self.details = describe(source, outgoing.file)
             super().__init__(fs, path, "rb", **options | {"size": self.details["size"]})
             self._resources = stack.pop_all()
@@ -62,7 +62,7 @@ class ReadHandle(_Handle):
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         """A cache may call this from a thread of its own, even after the file is closed."""
-        return self._mount.run(self._outgoing.read(range(self.size)[start:end]))
+        return self._opened.run(self._outgoing.read(range(self.size)[start:end]))
 
     def read(self, length: int | None = -1) -> bytes:
         with self._lock:
@@ -122,16 +122,16 @@ class WriteHandle(_Handle):
         self._incoming: IncomingFile | None = None
         super().__init__(fs, path, mode, **options)
         with contextlib.ExitStack() as stack:
-            self._mount = mount = stack.enter_context(open_volumes.using(credentials))
-            where = transaction.branch if transaction else mount.catalogue, target, pad_to_bytes
+            self._opened = opened = stack.enter_context(open_volumes.using(credentials))
+            where = transaction.branch if transaction else opened.catalogue, target, pad_to_bytes
             if mode == "ab":
-                incoming: IncomingFile = mount.call(lambda _: AppendedFile(*where))
+                incoming: IncomingFile = opened.call(lambda _: AppendedFile(*where))
             else:
-                incoming = mount.call(lambda _: IncomingFile(*where, size_bytes, mode == "xb"))
+                incoming = opened.call(lambda _: IncomingFile(*where, size_bytes, mode == "xb"))
             self._incoming, self._resources = incoming, stack.pop_all()
         try:
             if isinstance(incoming, AppendedFile):
-                self.loc = mount.run(incoming.begin())
+                self.loc = opened.run(incoming.begin())
             self._lifetime = leftovers.Lifetime(self)
             if transaction is not None:
                 transaction.adopt(self)
@@ -170,9 +170,9 @@ class WriteHandle(_Handle):
 
     def _upload_chunk(self, final: bool = False) -> None:
         with self._or_discarded() as incoming:
-            self._mount.run(incoming.write(self.buffer.getvalue()))
+            self._opened.run(incoming.write(self.buffer.getvalue()))
             if final:
-                self._mount.run(incoming.finish())
+                self._opened.run(incoming.finish())
         if final and self.autocommit:
             self.commit()
 
@@ -187,7 +187,7 @@ class WriteHandle(_Handle):
                 self.autocommit = False
                 self._close()
             with self._or_discarded() as incoming:
-                self._mount.run(incoming.commit())
+                self._opened.run(incoming.commit())
             self._let_go()
 
     def discard(self) -> None:
@@ -199,7 +199,7 @@ class WriteHandle(_Handle):
             incoming, self._incoming, self.closed = self._incoming, None, True
             if incoming is not None:
                 with contextlib.suppress(VolumeClosedError), self._resources:
-                    self._mount.run(incoming.close(failure))
+                    self._opened.run(incoming.close(failure))
 
     def __exit__(self, _: object, failure: BaseException | None, __: object) -> None:
         if failure is None:

@@ -33,8 +33,8 @@ class OpenTransaction:
         self._files: dict[weakref.ref[WriteHandle], threading.Thread] = {}
         self._deferred: list[WriteHandle] = []
         with contextlib.ExitStack() as stack:
-            self._mount = stack.enter_context(open_volumes.using(credentials))
-            self.branch: Branch = self._mount.call(lambda x: Branch(outer.branch if outer else x))
+            self._opened = stack.enter_context(open_volumes.using(credentials))
+            self.branch: Branch = self._opened.call(lambda x: Branch(outer.branch if outer else x))
             self._resources = stack.pop_all()
         peers.append(self)
 
@@ -61,7 +61,7 @@ class OpenTransaction:
                 inner.complete(commit)
             if commit:
                 self._finish(files)
-                self._mount.run(self.branch.commit())
+                self._opened.run(self.branch.commit())
 
     def _finish(self, files: "dict[WriteHandle, threading.Thread]") -> None:
         leftovers.wait_for_collected()
@@ -84,7 +84,7 @@ class OpenTransaction:
         self._peers.remove(self)
         self._deferred.clear()
         with contextlib.suppress(VolumeClosedError), self._resources:
-            self._mount.call(lambda _: self.branch.close())
+            self._opened.call(lambda _: self.branch.close())
 
     def __enter__(self) -> Self:
         return self

@@ -1,6 +1,6 @@
 """The bytes of a merge: what the client sends, and the hash that the holder must answer with.
 
-All of it follows from the plan and from pictures that never change, so it may run in a thread.
+All of it follows from the plan and from slot maps that never change, so it may run in a thread.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from twinveil.oram.crypto.onion import Onions, Slots
 from twinveil.oram.planner import NONCE_BYTES
 from twinveil.oram.plans import MergePlan
 from twinveil.oram.schedule import Level, Partition
-from twinveil.oram.slot_map import Gallery, Picture, Salts
+from twinveil.oram.slot_map import PartitionMaps, Salts, SlotMap
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import Ints, Rows, unpack_bitmap, unpack_offsets
@@ -24,12 +24,12 @@ _TILE_BYTES = 2**25
 _TILE_SLOTS = 256
 
 
-def slots_of(partition: int, level: Level, picture: Picture, salts: Salts, offsets: Ints) -> Slots:
+def slots_of(partition: int, level: Level, slot_map: SlotMap, salts: Salts, offsets: Ints) -> Slots:
     public = (partition, level.build, level.holder, level.depth)
     columns = np.repeat(np.array(public)[:, None], len(offsets), axis=1)
     names, births = (
-        picture.names[offsets].astype(np.int64),
-        picture.births[offsets].astype(np.int64),
+        slot_map.names[offsets].astype(np.int64),
+        slot_map.births[offsets].astype(np.int64),
     )
     return Slots(
         columns[0], columns[1], columns[2], columns[3], names, births, salts.of_each(births)
@@ -47,7 +47,7 @@ class Merge:
         self,
         plan: MergePlan,
         partition: Partition,
-        gallery: Gallery,
+        maps: PartitionMaps,
         onions: Onions,
         codewords: Codewords,
     ) -> None:
@@ -55,8 +55,8 @@ class Merge:
         self.level = partition.level(plan.build)
         self.sources = [partition.level(build) for build, _ in plan.sources]
         self._schedule = partition.schedule
-        self._pictures = dict(gallery.pictures)
-        self._salts = gallery.salts
+        self._slot_maps = dict(maps.by_build)
+        self._salts = maps.salts
         self._onions = onions
         self._codewords = codewords
         self._kept = sum(source.cap for source in self.sources)
@@ -64,8 +64,8 @@ class Merge:
         self._places = permutation(plan.permutation_key, self.level.size)
 
     def _slots(self, level: Level, offsets: Ints) -> Slots:
-        picture = self._pictures[level.build]
-        return slots_of(self.plan.partition, level, picture, self._salts, offsets)
+        slot_map = self._slot_maps[level.build]
+        return slots_of(self.plan.partition, level, slot_map, self._salts, offsets)
 
     @cached_property
     def _line_up(self) -> Slots:

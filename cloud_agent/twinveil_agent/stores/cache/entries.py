@@ -43,7 +43,7 @@ class Ticket:
     valid: bool = True
 
 
-class Shelf:
+class CacheEntries:
     def __init__(self, folder: Path, identity: str, limit_bytes: int) -> None:
         self._base = f"{os.path.abspath(folder)}/{_digest(identity)}"
         self._limit_bytes = limit_bytes

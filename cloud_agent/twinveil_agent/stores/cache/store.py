@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-from twinveil_agent.stores.cache.entries import Shelf, Ticket
+from twinveil_agent.stores.cache.entries import CacheEntries, Ticket
 from twinveil_agent.stores.contract import Data, ObjectMissingError, Range, Store, StoreError
 from twinveil_agent.stores.keys import check_key, check_keys, group_by_key
 from twinveil_agent.stores.workers import Workers
@@ -36,7 +36,7 @@ class CachedStore:
         size_of: Callable[[str], Awaitable[int]] | None = None,
     ) -> None:
         self._inner = inner
-        self._shelf = Shelf(folder, identity, limit_bytes)
+        self._entries = CacheEntries(folder, identity, limit_bytes)
         self._size_of = size_of or self._size_by_listing
         self._workers = Workers("cache", 4)
         self._tickets: dict[str, set[Ticket]] = {}
@@ -74,7 +74,7 @@ class CachedStore:
         if fresh:
             await self._discard(positions)
             return await self._inner.read_ranges(ranges, fresh=True)
-        parts, admitted_bytes = await self._workers.run(self._shelf.read, ranges, positions)
+        parts, admitted_bytes = await self._workers.run(self._entries.read, ranges, positions)
         missed = [position for position in range(len(ranges)) if position not in parts]
         if missed:
             fetched = await self._inner.read_ranges([ranges[position] for position in missed])
@@ -106,7 +106,7 @@ class CachedStore:
             task.cancel()
         await self.settle()
         await self._workers.close()
-        await asyncio.to_thread(self._shelf.close)
+        await asyncio.to_thread(self._entries.close)
         await self._inner.close()
 
     def _consider_refill(self, missed: Range, admitted_bytes: int) -> None:
@@ -135,20 +135,20 @@ class CachedStore:
                     size_bytes = await self._size_of(key)
                     self._remember_size(key, size_bytes)
                 # Asked again, since the refills ahead of this one have taken room.
-                if size_bytes <= await self._workers.run(self._shelf.admitted_bytes):
+                if size_bytes <= await self._workers.run(self._entries.admitted_bytes):
                     data = await self._inner.read(key)
                     self._remember_size(key, len(data))
                     await self._add(ticket, data, is_new=False)
 
     async def _add(self, ticket: Ticket, data: Data, *, is_new: bool) -> None:
-        if not await self._workers.run(partial(self._shelf.add, ticket, data, is_new=is_new)):
+        if not await self._workers.run(partial(self._entries.add, ticket, data, is_new=is_new)):
             # Or a full disk would turn every miss into the download of a whole object.
             now = asyncio.get_running_loop().time()
             self._no_refills_until = now + _PAUSE_AFTER_DISK_FAILURE_SECONDS
 
     async def _discard(self, keys: Collection[str]) -> None:
         self._withdraw(keys)
-        await self._workers.run(self._shelf.discard, keys)
+        await self._workers.run(self._entries.discard, keys)
 
     def _withdraw(self, keys: Collection[str], but: Ticket | None = None) -> None:
         for key in keys:
