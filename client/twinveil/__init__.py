@@ -25,16 +25,16 @@ if TYPE_CHECKING:
     from twinveil.api.estimate import Estimate, Prices, estimate_volume
     from twinveil.api.reports import AgentInfo, Stats, Status
     from twinveil.api.volume import Volume
-    from twinveil.engine.calls import Access
     from twinveil.fleet.diagnosis import Diagnosis, Finding
     from twinveil.fleet.roster import AgentLoad, Rebalance
     from twinveil.oram.parameters import Tuning
+    from twinveil.oram.plans import Access
     from twinveil.recovery.check import Check, Damage
     from twinveil.recovery.restore import Recovery
 
 # Loaded on first use, so that `twinveil --help` does not wait for numpy and aiohttp.
 _HOMES = {
-    "Access": "engine.calls",
+    "Access": "oram.plans",
     "AgentInfo": "api.reports",
     "AsyncVolume": "api.async_volume",
     "Check": "recovery.check",

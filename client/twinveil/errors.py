@@ -1,5 +1,10 @@
 """Every error that a volume raises on purpose, apart from ValueError for a bad argument."""
 
+FORKED = (
+    "a volume does not survive a fork: use it from threads, or close it before the fork and open "
+    "it in one process at a time"
+)
+
 
 class TwinveilError(Exception):
     exit_code = 1

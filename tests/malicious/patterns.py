@@ -36,7 +36,7 @@ PARTITIONS = random.Random(21).choices(range(SMALL.partitions), k=len(FILL) + ST
 def couple(engine, pattern, first):
     """Have access i, from `first` on, read PARTITIONS[i]: each block is sent where it is due."""
     blocks = [access.block_id for access in FILL + PATTERNS[pattern]]
-    planner, steps = engine.state.planner, iter(range(first, len(blocks)))
+    planner, steps = engine.pipeline.planner, iter(range(first, len(blocks)))
     locate, honest = planner.locate, planner._random
 
     def coupled(block, **kind):

@@ -8,8 +8,8 @@ from tests.malicious.flaws import wrap
 from tests.malicious.patterns import FILL, PATTERNS
 from tests.malicious.specimens import SLOT_BYTES
 from tests.simulation.world import CLIENT, World
-from twinveil.engine import reader
 from twinveil.engine.session import Session
+from twinveil.oram import orders
 from twinveil.oram.crypto.keys import Keys
 from twinveil.recovery.check import check_levels
 from twinveil.recovery.checkpoint import take_checkpoint
@@ -137,7 +137,7 @@ def _offsets_to_both(patch):
             kept.append((partition, number, builds[:count], offsets[: 4 * count], mask))
         return original(session, order.model_copy(update={"reads": tuple(kept)}))
 
-    wrap(patch, reader, "_half", half)
+    wrap(patch, orders, "_half", half)
     wrap(patch, reads, "answer", answer)
 
 

@@ -84,13 +84,13 @@ def run_trial(deviation, clouds, cloud, pattern, recover=False):
 
 
 def _record_alarms(world, engine, alarms):
-    strike = engine._backoff.strike
+    failed = engine.context.retries.failed
 
-    def recording(error, stuck_on):
+    def recording(error, *rest):
         alarms.append((world.loop.time(), engine.pipeline.answered, str(error)))
-        strike(error, stuck_on)
+        failed(error, *rest)
 
-    engine._backoff.strike = recording
+    engine.context.retries.failed = recording
 
 
 def check_caught(deviation, outcome):

@@ -9,12 +9,12 @@ from twinveil.oram.crypto import merge
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.merge import Merge
 from twinveil.oram.crypto.onion import Onions
+from twinveil.oram.faults import padding
 from twinveil.oram.pipeline import Pipeline
 from twinveil.oram.planner import NONCE_BYTES, Planner
 from twinveil.oram.scheduler import Scheduler
 from twinveil.oram.slot_map import SlotMap
 from twinveil.oram.stash import SCRATCH
-from twinveil.state import snapshot
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil_agent.volume import merges
@@ -88,7 +88,7 @@ def replanning_on_retry(patch):
     @around(patch, Dispatcher, "__init__")
     def _(init, dispatcher, context, session):
         init(dispatcher, context, session)
-        for plan in (flight.plan for flight in context.pipeline.flights):
+        for plan in (flight.plan for flight in context.pipeline.reads):
             plan.slots = [redrawn(context.state, plan.partition, slot) for slot in plan.slots]
 
 
@@ -162,16 +162,21 @@ def skipped_read_on_a_stash_hit(patch):
 
 
 def merge_when_the_stash_is_full(patch):
+    @around(patch, Pipeline, "__init__")
+    def _(init, pipeline, *arguments):
+        init(pipeline, *arguments)
+        pipeline.scheduler.state = pipeline.storage
+
     @around(patch, Scheduler, "urgent")
     def _(urgent, scheduler, partition):
-        state = scheduler._state
+        state = scheduler.state
         tuning = state.parameters.tuning
         full = len(state.stash.evictable(partition.index)) >= tuning.uploads
         return urgent(scheduler, partition) or (full and partition.debt >= tuning.reads_per_merge)
 
 
 def unpadded_checkpoint(patch):
-    patch.setattr(snapshot, "padded", lambda count, _: count)
+    patch.setattr(padding, "padded", lambda count, _: count)
 
 
 def out_of_order_answers(patch):
@@ -180,11 +185,11 @@ def out_of_order_answers(patch):
     @around(patch, Pipeline, "advance")
     def _(advance, pipeline):
         ready, waiting = [], []
-        for flight in pipeline.flights:
+        for flight in pipeline.reads:
             behind = any(other.plan.block == flight.plan.block for other in waiting)
             (waiting if behind or flight.fetched is None else ready).append(flight)
-        pipeline.flights.clear()
-        pipeline.flights.extend(ready + waiting)
+        pipeline.reads.clear()
+        pipeline.reads.extend(ready + waiting)
         advance(pipeline)
 
 
@@ -194,7 +199,7 @@ def second_access_queues_behind_the_first(patch):
         context = reader._context
 
         def is_first(flight):
-            alike = (x for x in context.pipeline.flights if x.plan.block == flight.plan.block)
+            alike = (x for x in context.pipeline.reads if x.plan.block == flight.plan.block)
             return next(alike) is flight
 
         async def later(flight):

@@ -14,8 +14,8 @@ from tests.obliviousness.setups import TUNING
 from tests.obliviousness.transcript import Transcript
 from tests.obliviousness.workloads import FILL
 from tests.simulation.world import CLIENT, World
+from twinveil.oram.planner import Planner
 from twinveil.oram.randomness import Randomness
-from twinveil.state.state import State
 from twinveil_protocol.wire.codec import decode
 from twinveil_protocol.wire.messages import Message
 
@@ -76,20 +76,20 @@ class Run:
             self._awaited[1].set()
 
     def _note_secrets(self, patch):
-        plan_read, plan_merge = State.plan_read, State.plan_merge
+        plan_read, plan_merge = Planner.plan_read, Planner.plan_merge
 
-        def noting_read(state, partition, block, *rest):
+        def noting_read(planner, partition, block, *rest):
             self.reads.append((block, partition.index))
-            return plan_read(state, partition, block, *rest)
+            return plan_read(planner, partition, block, *rest)
 
-        def noting_merge(state, partition):
-            planned = plan_merge(state, partition)
-            slot_map = state.maps(partition.index).by_build[partition.build]
+        def noting_merge(planner, partition):
+            planned = plan_merge(planner, partition)
+            slot_map = planner._storage.maps(partition.index).by_build[partition.build]
             self.slot_maps[partition.index, partition.build] = slot_map.names, slot_map.births
             return planned
 
-        patch.setattr(State, "plan_read", noting_read)
-        patch.setattr(State, "plan_merge", noting_merge)
+        patch.setattr(Planner, "plan_read", noting_read)
+        patch.setattr(Planner, "plan_merge", noting_merge)
 
     def call(self, count):
         """Start a call that makes the workload's next `count` accesses."""

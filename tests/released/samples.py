@@ -73,7 +73,7 @@ def _make_files(top: Path, tree: Path, agents: list[AgentProcess]) -> None:
     with Volume.open(folder, passphrase=PASSPHRASE) as volume:
         volume.read_blocks(list(range(BLOCKS)) * 4)
         # Less padding, which a restore skips anyway, keeps the archive small.
-        with patch("twinveil.state.state.room_bytes", return_value=2**12):
+        with patch("twinveil.state.state.records_floor_bytes", return_value=2**12):
             volume.checkpoint()
     with TwinveilFileSystem(volume=folder, passphrase=PASSPHRASE) as files:
         files.pipe_file("/later", contents(AT_END["/later"]))

@@ -41,7 +41,7 @@ class Bench:
         )
         self.parameters = Parameters(uploads * partitions, 1024, 2, partitions, 0, tuning)
         self.partitions = [Partition.new(self.parameters, index) for index in range(partitions)]
-        self.stash, self.slot_maps, self.positions = Stash(), PartitionMaps(), {}
+        self.stash, self.maps, self.positions = Stash(), PartitionMaps(), {}
         for block in range(waiting):
             self.stash.add(block, 0, cell=block + 1)
 
@@ -50,10 +50,16 @@ class Bench:
         return current
 
     def planner(self, source):
-        secrets = SimpleNamespace(
-            parameters=self.parameters, maps=lambda _: self.slot_maps, move=self.move
+        storage = SimpleNamespace(
+            parameters=self.parameters,
+            partitions=self.partitions,
+            stash=self.stash,
+            maps=lambda _: self.maps,
+            move=self.move,
+            save_slot_map=lambda *_: None,
+            save_salts=lambda _: None,
         )
-        return Planner(secrets, self.partitions, self.stash, source)
+        return Planner(storage, source)
 
     def merge(self, source):
         self.partitions[0].debt = 1
@@ -62,7 +68,7 @@ class Bench:
     def uploads(self, source):
         """Of a first merge: the names in the order in which the shuffler gets them."""
         plan = self.merge(source)
-        names = self.slot_maps.slot_maps[plan.build].names
+        names = self.maps.by_build[plan.build].names
         line_up = names[np.argsort(permutation(plan.permutation_key, len(names)))]
         return line_up[: len(plan.cells)]
 
@@ -98,7 +104,7 @@ def ties_peeled(source, count):
 def level_order(source, count):
     bench = Bench(count)
     plan = bench.merge(source)
-    names = bench.slot_maps.slot_maps[plan.build].names
+    names = bench.maps.by_build[plan.build].names
     return tuple((-1 - names[names % 2 == 1]) // 2)
 
 
@@ -162,7 +168,7 @@ def test_the_client_draws_the_key_of_a_permutation_that_no_cloud_is_told():
 def test_the_slots_that_are_peeled_are_the_oldest_and_go_out_in_order():
     bench = Bench(8)
     for seed in range(12):
-        before = bench.slot_maps.slot_maps.get(bench.partitions[0].build)
+        before = bench.maps.by_build.get(bench.partitions[0].build)
         plan = bench.merge(seeded(seed))
         for _, keep in plan.sources:
             births = before.births[np.flatnonzero(np.unpackbits(np.frombuffer(keep, np.uint8)))]
@@ -175,7 +181,7 @@ def test_no_name_and_birth_come_twice_in_a_level():
     """Two such slots would share their pads, and how often that happens would show the pattern."""
     bench = Bench(8, waiting=3)
     for seed in range(12):
-        slot_map = bench.slot_maps.slot_maps[bench.merge(seeded(seed)).build]
+        slot_map = bench.maps.by_build[bench.merge(seeded(seed)).build]
         assert len(set(zip(slot_map.names, slot_map.births, strict=True))) == len(slot_map.names)
 
 

@@ -13,9 +13,9 @@ from tests.simulation.world import BLOCK, SMALL
 from twinveil import Access
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.keys import Keys
+from twinveil.oram.faults.padding import padded
 from twinveil.oram.parameters import Parameters
 from twinveil.state.database import Table
-from twinveil.state.snapshot import padded
 from twinveil_protocol.wire import messages as m
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 
 from tests.simulation import lies
 from tests.simulation.world import CLIENT
-from twinveil.links.backoff import CHECK_RETRIES
+from twinveil.oram.faults.checks import CHECK_RETRIES
 
 
 class Faults:

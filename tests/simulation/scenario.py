@@ -181,7 +181,7 @@ class Run:
 
     def note_checkpoint(self, engine):
         """Stands in for the clock, so that a restored state tells which checkpoint it is."""
-        waiting = [getattr(waiter, "accesses", None) for waiter in engine._queue]
+        waiting = [getattr(waiter, "accesses", None) for waiter in engine._admission.queue]
         later = [i for i, (x, _) in enumerate(self.model.calls) if any(x is y for y in waiting)]
         self.checkpoints.append([min(later, default=len(self.model.calls)), False])
         return len(self.checkpoints)

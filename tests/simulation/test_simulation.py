@@ -48,8 +48,8 @@ def answer_before_the_result_is_durable(patch):
 
 def send_before_the_plan_is_durable(patch):
     def hasty(pipeline):
-        pipeline.state.journal.when_durable(lambda: None)
-        pipeline._plans_durable(pipeline.state.serial)
+        pipeline.storage.when_durable(lambda: None)
+        pipeline._plans_durable(pipeline.storage.serial)
 
     patch.setattr(Pipeline, "commit_plans", hasty)
     return "out of date|two plans|plan changed"

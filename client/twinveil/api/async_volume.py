@@ -10,9 +10,9 @@ from typing import Any
 from twinveil.api.closed_volume import ClosedVolumeOperations
 from twinveil.api.reports import Stats, Status, status_of
 from twinveil.api.upkeep import Upkeep
-from twinveil.engine.calls import Access
 from twinveil.links.backoff import DEFAULT_TIMEOUT
 from twinveil.oram.parameters import Parameters, Tuning
+from twinveil.oram.plans import Access
 from twinveil.setup import arguments, opening
 from twinveil.state.folder import PathLike
 from twinveil.state.records import limit_bytes

@@ -9,16 +9,11 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from twinveil.api import exiting
-from twinveil.errors import VolumeClosedError
+from twinveil.errors import FORKED, VolumeClosedError
 from twinveil_protocol.support.event_loop import new_loop
 from twinveil_protocol.support.workers import ServiceThread
 
 T = TypeVar("T")
-
-FORKED = (
-    "a volume does not survive a fork: use it from threads, or close it before the fork and open "
-    "it in one process at a time"
-)
 
 _running: set["LoopThread"] = set()
 os.register_at_fork(after_in_child=_running.clear)

@@ -1,38 +1,15 @@
-"""What callers ask of the engine, and wait for."""
+"""Callers that wait for the engine, and the one place from which they can all be failed."""
 
 import asyncio
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from twinveil.errors import FORKED, TwinveilError, VolumeClosedError
+from twinveil.links.backoff import Backoff
+from twinveil.oram.plans import Access
 from twinveil.state.state import Contents
-
-
-@dataclass(frozen=True, slots=True)
-class Access:
-    """One oblivious access. To the clouds, all of these look the same:
-
-    - `Access(7)` reads block 7.
-    - `Access(7, data, offset)` writes `data` at `offset` within it.
-    - `Access(7, discard=True)` forgets it, so that it reads as zeros.
-    - `Access(None)` is a dummy, which touches no block.
-    """
-
-    block_id: int | None
-    data: bytes | None = field(default=None, repr=False)
-    offset: int = 0
-    discard: bool = False
-
-    @property
-    def changes(self) -> bool:
-        return self.data is not None or self.discard
-
-    def apply(self, block: bytes) -> bytes:
-        data = self.data or b""
-        return b"".join((block[: self.offset], data, block[self.offset + len(data) :]))
-
-
-DUMMY = Access(None)
+from twinveil_protocol.support.concurrency import Signal
 
 
 class Waiter:
@@ -76,3 +53,50 @@ class Pause(Waiter):
         super().__init__()
         self.settle = settle  # run all due merges first
         self.over = False
+
+
+class Waiters:
+    """Everyone who waits, and why the volume has stopped, if it has."""
+
+    def __init__(self, changed: Signal) -> None:
+        self.stopped: TwinveilError | None = None
+        self._changed = changed
+        self._waiting: dict[Waiter, None] = {}
+        self._process = os.getpid()
+
+    def check_running(self) -> None:
+        if os.getpid() != self._process:
+            raise VolumeClosedError(FORKED)
+        if self.stopped is not None:
+            raise _copy_of(self.stopped)
+
+    async def wait(self, waiter: Waiter) -> Any:
+        self.check_running()
+        self._waiting[waiter] = None
+        self._changed.notify()
+        try:
+            return await waiter.future
+        except BaseException:
+            self._changed.notify()
+            raise
+        finally:
+            del self._waiting[waiter]
+
+    def give_up(self, backoff: Backoff, error: Callable[[], TwinveilError]) -> None:
+        """Only the callers give up. Their plans stay, and finish when the outage is over."""
+        for waiter in self._waiting:
+            if backoff.exhausted(waiter.since):
+                waiter.fail(error())
+
+    def stop(self, error: TwinveilError) -> None:
+        """Fail all who wait, and all who come later. The first reason given is the one kept."""
+        self.stopped = self.stopped or error
+        for waiter in self._waiting:
+            waiter.fail(_copy_of(self.stopped))
+
+
+def _copy_of(stopped: TwinveilError) -> TwinveilError:
+    """Each caller gets its own, since raising an error adds to its traceback."""
+    error = type(stopped)(*stopped.args)
+    error.__cause__ = stopped.__cause__
+    return error

@@ -3,9 +3,11 @@
 import contextlib
 from collections.abc import Iterator
 
+from twinveil.engine.calls import Waiters
 from twinveil.engine.failed_checks import FailedChecks
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.onion import Onions
+from twinveil.oram.faults.checks import CheckRetries
 from twinveil.oram.pipeline import Pipeline
 from twinveil.state.state import State
 from twinveil_protocol.crypto.computing import Batched
@@ -18,8 +20,11 @@ _VERIFYING_BYTES = 3 * 2**20  # of pads that wait for their checksums
 class Context:
     def __init__(self, state: State) -> None:
         self.state = state
-        self.changed = Signal()
-        self.pipeline = Pipeline(state, self.changed.notify)
+        self.changed = Signal()  # wakes every loop of the engine, to look again
+        self.waiters = Waiters(self.changed)
+        self.pipeline = Pipeline(state, state.random, self.changed.notify)
+        self.retries = CheckRetries()
+        self.failed_checks = FailedChecks(state)
         self.onions = Onions(state.meta.keys, state.parameters.slot_bytes)
         self.codewords = Codewords(state.meta.keys, state.parameters)
         self.tails = Batched(self.codewords.tails)
@@ -27,17 +32,15 @@ class Context:
         self.verifying = Budget(_VERIFYING_BYTES)
         self.merging = Budget(MERGE_WINDOW_BYTES)
         self.bytes_between_clouds = 0
-        self.failed_checks = FailedChecks(state)
         self.sent_numbers: dict[int, int] = {}  # for each partition, of the last plan dispatched
-        self._suspect_serial = 0
+        self.retiring = 0  # deletions that this session has ordered, and that are not confirmed
+        self.disk_failing = False
         self._transfers: list[int] = []
 
-    def suspect_all(self) -> None:
-        """A check has failed: have every unfinished plan read the store itself, not a cache."""
-        self._suspect_serial = self.state.serial
-
-    def is_suspect(self, serial: int) -> bool:
-        return serial <= self._suspect_serial
+    @property
+    def has_plans(self) -> bool:
+        """Whether any plan is unfinished, counting the deletion of a merge's sources."""
+        return not self.pipeline.idle or bool(self.pipeline.committed) or self.retiring > 0
 
     @contextlib.contextmanager
     def transfer(self, size_bytes: int) -> Iterator[None]:

@@ -4,6 +4,7 @@ from itertools import permutations
 
 from twinveil.links.link import FailedCheckError, Link
 from twinveil.links.links import Links
+from twinveil.oram.faults import history
 from twinveil.state.meta import Member
 from twinveil.state.state import State
 from twinveil_protocol.support.concurrency import together
@@ -33,27 +34,21 @@ class Session:
         )
 
     async def begin(self) -> None:
-        """Swap the token at every agent, before any slot is named.
-
-        All are asked first, and none swaps unless all accept: otherwise a stale copy that one agent
-        takes for current would lock the real state out.
-        """
+        """Swap the token at every agent, by the steps in `twinveil.oram.faults.history`."""
         state, members = self.state, list(self.state.meta.members)
         await self.links.connect(members)
         replies = await together(*(self.claim(member) for member in members))
         for member, reply in zip(members, replies, strict=True):
-            held = () if reply.token is None else member.tokens[reply.token : reply.token + 1]
-            if member.joined and not held and not state.meta.takeover:
+            must_hold_one = member.joined and not state.meta.takeover
+            tokens = history.next_tokens(member.tokens, reply, must_hold_one, state.random)
+            if tokens is None:
                 raise FailedCheckError(f"{member.title} names no token")
-            member.tokens = (*held, state.random.take(16))
+            member.tokens = tokens
             latest = max(reply.checkpoints, default=0) >> 32
             if state.meta.takeover and latest < 2**30:
                 state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, latest)
-        # An agent of revision 1 answers before it ends the last session, whose Pin may yet land.
-        unfenced = any(link.welcome.revision < 2 for link in self.links.by_index.values())
-        self.untouched = any(reply.untouched for reply in replies) or (
-            unfenced and state.meta.checkpoints_begun > 0
-        )
+        revisions = (link.welcome.revision for link in self.links.by_index.values())
+        self.untouched = history.must_announce_use(replies, revisions, state.meta.checkpoints_begun)
         link_id = state.random.take(16)
         # What is live is taken now and sent once durable: all else is about to be deleted.
         live = {member.store: self.levels_in(member.store) for member in members}
@@ -68,15 +63,15 @@ class Session:
 
     async def claim(self, member: Member) -> m.Opened:
         """Ask whether the agent would accept this state. No token changes."""
-        meta, partitions = self.state.meta, self.state.partitions
+        meta, (numbers, builds) = self.state.meta, history.claim(self.state.partitions)
         claim = m.Open(
             op=self.links.op(),
             volume=meta.keys.volume,
             tokens=member.tokens,
             joining=not member.joined,
             takeover=meta.takeover,
-            numbers=tuple(partition.number for partition in partitions),
-            builds=tuple(partition.build for partition in partitions),
+            numbers=numbers,
+            builds=builds,
             size_bytes=meta.parameters.size_bytes,
             share_bytes=meta.share_bytes(member),
         )

@@ -8,8 +8,8 @@ import contextlib
 from collections.abc import Mapping
 
 from twinveil.errors import TwinveilError
-from twinveil.links.backoff import ask_agent
 from twinveil.links.links import Links
+from twinveil.links.requester import ask_agent
 from twinveil.state.meta import Member, Meta
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m

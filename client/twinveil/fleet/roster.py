@@ -13,8 +13,8 @@ from twinveil.fleet import placement
 from twinveil.fleet.moving import move_partitions
 from twinveil.fleet.sharing import lacks_levels, proven_sharer
 from twinveil.links import enrolment
-from twinveil.links.backoff import ask_agent
 from twinveil.links.links import Links
+from twinveil.links.requester import ask_agent
 from twinveil.oram.parameters import Parameters
 from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil.state.meta import Member, find_member, readdress

@@ -8,9 +8,9 @@ from functools import partial
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.links.backoff import ask_agent
 from twinveil.links.browser import Browser
 from twinveil.links.links import Links
+from twinveil.links.requester import ask_agent
 from twinveil.state.meta import Member
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m

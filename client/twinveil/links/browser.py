@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from twinveil.links.backoff import Requester
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
+from twinveil.links.requester import Requester
 from twinveil.state.meta import Member
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Dialer

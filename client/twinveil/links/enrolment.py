@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Awaitable, Callable
 
 from twinveil.errors import AgentRefusedError, AgentUnreachableError, TwinveilError
-from twinveil.links.backoff import ask_agent
 from twinveil.links.link import AgentTroubleError, FailedCheckError, greet
 from twinveil.links.links import Links
+from twinveil.links.requester import ask_agent
 from twinveil.oram.parameters import Parameters
 from twinveil.state.meta import Member
 from twinveil_protocol.crypto.identity import fingerprint

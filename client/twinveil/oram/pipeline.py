@@ -1,141 +1,213 @@
-"""Plans from the moment they are made until their results are durable.
+"""The life of every plan: made, durable, carried out, applied, and durable again (rules 2 to 4).
 
-Accesses are planned, applied and answered strictly in arrival order. Otherwise a cloud could hold
-back one reply, and see whether another access waits for it.
+Accesses are planned, applied and answered strictly in arrival order, although their reads run in
+parallel. Otherwise a cloud could hold back one reply, see whether another access waits for it, and
+so learn whether the two are for the same block.
+
+The engine feeds this module with accesses and with checked results. It sends only plans up to
+`durable_serial`, and deletes only the sources of `committed` merges.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, takewhile
 
-from twinveil.engine.calls import DUMMY, Access, Call
-from twinveil.oram.plans import MergePlan, ReadPlan
+from twinveil.oram.planner import Planner
+from twinveil.oram.plans import DUMMY, Access, MergePlan, ReadPlan
+from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Partition
 from twinveil.oram.scheduler import Scheduler
 from twinveil.oram.slot_map import NO_BLOCK
-from twinveil.state.state import State
+from twinveil.oram.stash import NOWHERE, SCRATCH
+from twinveil.oram.storage import Storage
 
-_APPLIED_AT_ONCE = 127  # with the scratch cell, one statement's worth of rows
+Answer = Callable[[bytes], None]  # hands a caller the block as it was before the access
+
+_APPLIED_AT_ONCE = 127  # with the scratch cell, as many rows as the storage reads at one go
 
 
 @dataclass(slots=True)
-class Flight:
-    """An unfinished read. One that was found in the journal has no caller, and changes nothing."""
+class PendingRead:
+    """An unfinished read. One that survived a crash has no caller, and changes nothing."""
 
     serial: int
     plan: ReadPlan
     access: Access = DUMMY
-    call: Call | None = None
-    fetched: bytes | None = None
+    answer: Answer | None = None
+    fetched: bytes | None = None  # set once the clouds' answer has passed its check
 
 
 @dataclass(slots=True)
-class Build:
-    """An unfinished merge."""
-
+class PendingMerge:
     serial: int
     plan: MergePlan
-    verified: bool = False
+    verified: bool = False  # the holder has proved that it stores the right level
 
 
 class Pipeline:
-    def __init__(self, state: State, changed: Callable[[], None]) -> None:
-        self.state = state
-        self.scheduler = Scheduler(state)
-        self.jobs: dict[int, Flight | Build] = {}
-        self.flights: deque[Flight] = deque()
-        self.builds: dict[int, Build] = {}
-        self.unanswered = 0  # accesses that hold a place in the window
-        self.durable_serial = state.serial  # no later plan may be sent
-        self.finished = 0
+    def __init__(self, storage: Storage, random: Randomness, changed: Callable[[], None]) -> None:
+        """Takes up the plans that `storage` has left unfinished. `changed` wakes the engine."""
+        self.storage = storage
+        self.planner = Planner(storage, random)
+        self.scheduler = Scheduler(storage.partitions, lambda: storage.parameters)
+        self.pending: dict[int, PendingRead | PendingMerge] = {}  # by serial number
+        self.reads: deque[PendingRead] = deque()
+        self.merges: dict[int, PendingMerge] = {}
+        self.durable_serial = storage.serial  # no later plan may be sent
         self.committed: list[MergePlan] = []  # whose sources may now be deleted
+        self.unanswered = 0  # accesses that are planned, and whose result is not yet durable
         self.answered = 0
+        self.finished = 0  # plans of either kind
         self._changed = changed
-        for serial, plan in state.plans.items():
+        self._unsettled = 0  # batches of results on their way to the disk
+        for serial, plan in storage.plans.items():
             if isinstance(plan, ReadPlan):
-                self._add_flight(Flight(serial, plan))
+                self._add_read(PendingRead(serial, plan))
             else:
-                level = state.partitions[plan.partition].level(plan.build)
-                self._add_build(Build(serial, plan, verified=level.digest is not None))
-        self._unsettled = 0
+                level = storage.partitions[plan.partition].level(plan.build)
+                self._add_merge(PendingMerge(serial, plan, verified=level.digest is not None))
         self.advance()
 
     @property
     def idle(self) -> bool:
-        return not self.jobs and not self._unsettled
+        return not self.pending and not self._unsettled
 
-    def _add_flight(self, flight: Flight) -> None:
-        self.jobs[flight.serial] = flight
-        self.flights.append(flight)
+    @property
+    def room(self) -> int:
+        """How many accesses `plan_accesses` may be given now."""
+        return self.scheduler.room(self.unanswered, len(self.merges))
+
+    def _add_read(self, read: PendingRead) -> None:
+        self.pending[read.serial] = read
+        self.reads.append(read)
         self.unanswered += 1
 
-    def _add_build(self, build: Build) -> None:
-        self.jobs[build.serial] = self.builds[build.serial] = build
+    def _add_merge(self, merge: PendingMerge) -> None:
+        self.pending[merge.serial] = self.merges[merge.serial] = merge
 
-    def plan_accesses(self, turn: list[tuple[Access, Call]]) -> None:
-        blocks = [NO_BLOCK if access.block_id is None else access.block_id for access, _ in turn]
-        with self.state.positions.prefetch(blocks):
-            for block, (access, call) in zip(blocks, turn, strict=True):
-                self._plan_access(block, access, call)
+    # Making plans
+
+    def plan_accesses(self, batch: Sequence[tuple[Access, Answer]]) -> None:
+        """In the order given. Every kind of access gets a read, even a stash hit (rule 2)."""
+        blocks = [NO_BLOCK if access.block_id is None else access.block_id for access, _ in batch]
+        with self.storage.prefetch_positions(blocks):
+            for block, (access, answer) in zip(blocks, batch, strict=True):
+                self._plan_access(block, access, answer)
         self.commit_plans()
 
-    def _plan_access(self, block: int, access: Access, call: Call) -> None:
-        state = self.state
-        partition, target = state.planner.locate(
+    def _plan_access(self, block: int, access: Access, answer: Answer) -> None:
+        storage = self.storage
+        partition, target = self.planner.locate(
             block, writes=access.data is not None, discards=access.discard
         )
-        self._add_flight(Flight(*state.plan_read(partition, block, target), access, call))
+        plan = self.planner.plan_read(storage.will_change(partition.index), block, target)
+        storage.accesses += 1
+        self._add_read(PendingRead(storage.add_plan(plan), plan, access, answer))
         self.scheduler.update(partition)
         if self.scheduler.urgent(partition):
-            self.plan_merge(partition)
+            self._plan_merge(partition)
 
-    def plan_merge(self, partition: Partition) -> None:
-        self._add_build(Build(*self.state.plan_merge(partition)))
+    def plan_due_merges(self, most_at_once: int) -> None:
+        if best := self.scheduler.best(most_at_once - len(self.merges)):
+            for partition in best:
+                self._plan_merge(partition)
+            self.commit_plans()
+
+    def _plan_merge(self, partition: Partition) -> None:
+        storage = self.storage
+        plan = self.planner.plan_merge(storage.will_change(partition.index))
+        for cell in plan.cells:  # a dummy upload's is the scratch cell, so the work is equal
+            storage.put_label(cell, NO_BLOCK, NOWHERE)
+        self._add_merge(PendingMerge(storage.add_plan(plan), plan))
         self.scheduler.merged(partition)
 
     def commit_plans(self) -> None:
-        self.state.journal.when_durable(partial(self._plans_durable, self.state.serial))
+        """A plan may be sent only once it is durable, so that a crash cannot change it (rule 4)."""
+        self.storage.when_durable(partial(self._plans_durable, self.storage.serial))
 
     def _plans_durable(self, serial: int) -> None:
         self.durable_serial = serial
         self._changed()
 
+    # Taking results
+
+    def check_level(self, merge: PendingMerge, claimed: bytes | None, expected: bytes) -> bool:
+        """Compare the holder's hash with our own. After a mismatch, the level is sent anew."""
+        plan = merge.plan
+        if claimed != expected:
+            plan.attempt += 1
+            self.storage.save_plan(merge.serial)
+            return False
+        self.storage.will_change(plan.partition).level(plan.build).digest = expected
+        merge.verified = True
+        self.advance()
+        return True
+
     def advance(self) -> None:
         """Apply the results that are next in order, and commit the merges that waited for them."""
-        answers = []
-        while self.flights and self.flights[0].fetched is not None:
-            run = takewhile(lambda x: x.fetched is not None, islice(self.flights, _APPLIED_AT_ONCE))
-            flights = list(run)
-            with self.state.prefetch_stash(flight.plan.block for flight in flights):
-                answers += [(flight.call, self._apply(flight)) for flight in flights]
+        storage, answers = self.storage, []
+        while self.reads and self.reads[0].fetched is not None:
+            run = takewhile(lambda x: x.fetched is not None, islice(self.reads, _APPLIED_AT_ONCE))
+            reads = list(run)
+            cells = [storage.stash.cell_of(read.plan.block) for read in reads]
+            with storage.prefetch_cells([SCRATCH, *cells]):
+                answers += [(read.answer, self._finish_read(read)) for read in reads]
         # Sources must outlive every read that may have to be sent again.
-        oldest_read = self.flights[0].serial if self.flights else self.state.serial + 1
-        ready = [b for b in self.builds.values() if b.verified and b.serial < oldest_read]
-        for build in ready:
-            self.state.finish_merge(build.serial, build.plan)
-            del self.jobs[build.serial], self.builds[build.serial]
+        oldest_read = self.reads[0].serial if self.reads else storage.serial + 1
+        ready = [x for x in self.merges.values() if x.verified and x.serial < oldest_read]
+        for merge in ready:
+            self._finish_merge(merge)
         if answers or ready:
             self._unsettled += 1
-            self.state.journal.when_durable(partial(self._results_durable, answers, ready))
+            storage.when_durable(partial(self._results_durable, answers, ready))
 
-    def _apply(self, flight: Flight) -> bytes:
-        fetched = flight.fetched or b""
-        block = self.state.finish_read(flight.serial, flight.plan, fetched, flight.access.apply)
+    def _finish_read(self, read: PendingRead) -> bytes:
+        """Put the block in the stash, and return it as it was.
+
+        Every access reads one cell, and writes one cell and two labels (rule 6). If the block was
+        not in the stash, the scratch cell stands in for its old one.
+        """
+        storage, stash, plan = self.storage, self.storage.stash, read.plan
+        stashed = storage.cell(stash.cell_of(plan.block))  # may fail, so before any change
+        old_cell = stash.remove(plan.block)
+        before = (read.fetched or b"") if old_cell == SCRATCH else stashed
+        new_cell = stash.allocate(storage.parameters.stash_reserve)
+        storage.put_cell(new_cell, read.access.apply(before))
+        storage.put_label(new_cell, plan.block, plan.target)
+        storage.put_label(old_cell, NO_BLOCK, NOWHERE)
+        stash.release(old_cell)
+        if plan.target == NOWHERE:
+            stash.release(new_cell)
+        else:
+            stash.add(plan.block, plan.target, new_cell)
+        stash.finished(plan.block)
+        storage.drop_plan(read.serial)
         # Only now: a read that could not be applied must go on holding back all that follow it.
-        del self.jobs[self.flights.popleft().serial]
-        return block
+        del self.pending[self.reads.popleft().serial]
+        return before
+
+    def _finish_merge(self, merge: PendingMerge) -> None:
+        storage, plan = self.storage, merge.plan
+        partition = storage.will_change(plan.partition)
+        for build, _ in plan.sources:
+            partition.closing.remove(partition.level(build))
+            storage.drop_slot_map(plan.partition, build)
+        for cell in plan.cells:
+            storage.stash.release(cell)
+        storage.drop_plan(merge.serial)
+        del self.pending[merge.serial], self.merges[merge.serial]
 
     def _results_durable(
-        self, answers: list[tuple[Call | None, bytes]], builds: list[Build]
+        self, answers: list[tuple[Answer | None, bytes]], merges: list[PendingMerge]
     ) -> None:
-        for call, block in answers:
-            if call is not None:
-                call.answer(block)
+        for answer, block in answers:
+            if answer is not None:
+                answer(block)
                 self.answered += 1
         self.unanswered -= len(answers)
-        self.finished += len(answers) + len(builds)
-        self.committed += [build.plan for build in builds if build.plan.sources]
+        self.finished += len(answers) + len(merges)
+        self.committed += [merge.plan for merge in merges if merge.plan.sources]
         self._unsettled -= 1
         self._changed()

@@ -11,42 +11,24 @@ Why a cloud learns nothing from the plans:
 - How many slots are read, kept, peeled and uploaded follows from the schedule alone.
 """
 
-from typing import Protocol
-
 import numpy as np
 
-from twinveil.oram.parameters import Parameters
-from twinveil.oram.plans import MergePlan, ReadPlan, Slot
+from twinveil.oram.plans import NONCE_BYTES, MergePlan, ReadPlan, Slot
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
-from twinveil.oram.slot_map import PartitionMaps, SlotMap, made_dummies, uploaded_dummies
-from twinveil.oram.stash import NOWHERE, Stash
+from twinveil.oram.slot_map import SlotMap, made_dummies, uploaded_dummies
+from twinveil.oram.stash import NOWHERE
+from twinveil.oram.storage import Storage
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import Ints, pack_bitmap, pack_offsets
 from twinveil_protocol.wire.limits import TWEAK_BYTES
 
-NONCE_BYTES = 16
-
-
-class Secrets(Protocol):
-    """The part of the state that is too large to keep in memory."""
-
-    @property
-    def parameters(self) -> Parameters: ...
-
-    def maps(self, partition: int) -> PartitionMaps: ...
-
-    def move(self, block: int, target: int, only_if_placed: bool) -> int:
-        """Set the block's partition in the position map, and return what it was."""
-
 
 class Planner:
-    def __init__(
-        self, secrets: Secrets, partitions: list[Partition], stash: Stash, random: Randomness
-    ) -> None:
-        self._secrets = secrets
-        self._partitions = partitions
-        self._stash = stash
+    def __init__(self, storage: Storage, random: Randomness) -> None:
+        self._storage = storage
+        self._partitions = storage.partitions
+        self._stash = storage.stash
         self._random = random
         # Fresh for each open, so that even an undetected rollback puts no old pad on new content.
         self._salt = int.from_bytes(random.take(8), signed=True)
@@ -56,20 +38,20 @@ class Planner:
         fallback = self._random.below(len(self._partitions))
         target = self._random.below(len(self._partitions))
         target = NOWHERE if discards else target
-        current = self._secrets.move(block, target, only_if_placed=not writes)
+        current = self._storage.move(block, target, only_if_placed=not writes)
         self._stash.busy[block] += 1
         if current == NOWHERE:
             return self._partitions[fallback], target if writes else NOWHERE
         return self._partitions[current], target
 
     def must_merge(self, partition: Partition) -> bool:
-        tuning = self._secrets.parameters.tuning
+        tuning = self._storage.parameters.tuning
         return partition.debt >= tuning.reads_per_merge + tuning.slack
 
     def plan_read(self, partition: Partition, block: int, target: int) -> ReadPlan:
         if self.must_merge(partition):
             raise RuntimeError("a read was planned in a partition that must merge first")
-        maps = self._secrets.maps(partition.index)
+        maps = self._storage.maps(partition.index)
         slots, found = [], False
         for level in partition.levels:
             slot_map = maps.by_build[level.build]
@@ -89,7 +71,7 @@ class Planner:
 
     def plan_merge(self, partition: Partition) -> MergePlan:
         """Do to the slot maps what the shuffler will do to the slots."""
-        parameters, maps = self._secrets.parameters, self._secrets.maps(partition.index)
+        parameters, maps = self._storage.parameters, self._storage.maps(partition.index)
         live = sum(int(maps.by_build[level.build].live.sum()) for level in partition.levels)
         sources, level = partition.advance(parameters)
 
@@ -125,7 +107,10 @@ class Planner:
         )
         lifetime = (parameters.tuning.peel_period + 1) << partition.schedule.height
         oldest_birth = min(stored.build for stored in partition.stored) - lifetime
-        maps.salts = maps.salts.extended(level.build, self._salt, oldest_birth)
+        self._storage.save_slot_map(partition.index, level.build)
+        if (salts := maps.salts.extended(level.build, self._salt, oldest_birth)) is not maps.salts:
+            maps.salts = salts
+            self._storage.save_salts(partition.index)
         return MergePlan(
             partition=partition.index,
             number=partition.number,
@@ -140,7 +125,7 @@ class Planner:
 
     def _evict(self, partition: int, room: int) -> tuple[Ints, Ints]:
         """The names and cells of exactly b uploads. What does not fit stays in the stash."""
-        count = self._secrets.parameters.tuning.uploads
+        count = self._storage.parameters.tuning.uploads
         waiting = self._stash.evictable(partition)
         chosen = np.array(waiting, np.int64)[self._random.order(len(waiting))[: min(count, room)]]
         names = uploaded_dummies(np.arange(count))

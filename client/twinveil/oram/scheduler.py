@@ -1,4 +1,7 @@
-"""When due merges run. Its inputs are debts, level sizes and replies: nothing secret.
+"""When accesses are let in, and when merges run (rule 1).
+
+Every input here is public: debts, level sizes, and counts of what is under way. This module is
+never shown the stash, a block id or the kind of an access.
 
 Reads go first. A due merge waits for idle time, so that a burst costs one block an access. Under
 sustained load it starts just before its partition's slack runs out, and so overlaps with reads
@@ -6,35 +9,57 @@ instead of blocking them; partitions reach that point one at a time.
 """
 
 import heapq
+from collections.abc import Callable, Sequence
 
+from twinveil.oram.parameters import Parameters
 from twinveil.oram.schedule import Partition
-from twinveil.state.state import State
 
-IDLE_SECONDS = 0.05
-IDLE_MERGES = 4  # in flight at once: few, since a new burst shares the link with them
+IDLE_SECONDS = 0.05  # with no access under way for this long, due merges start
+IDLE_MERGES = 4  # under way at once then: few, since a new burst shares the link with them
+SETTLING_MERGES = 32  # under way at once while a caller waits for all due merges
 
 
 class Scheduler:
-    def __init__(self, state: State) -> None:
-        self._state = state
-        tuning = state.parameters.tuning
+    def __init__(
+        self, partitions: Sequence[Partition], parameters: Callable[[], Parameters]
+    ) -> None:
+        """`parameters` gives the present ones, which change when the volume grows."""
+        self._partitions = partitions
+        self._parameters = parameters
+        tuning = parameters().tuning
+        # With the defaults, a merge is due at a debt of 30, and urgent at 30 + 30 - 5 = 55.
         self._due_at = tuning.reads_per_merge
         self._urgent_at = tuning.reads_per_merge + tuning.slack - tuning.slack // 6
         self._due: dict[int, int] = {}  # partition -> the size of its next level
-        for partition in state.partitions:
+        for partition in partitions:
             self.update(partition)
 
+    def room(self, unanswered: int, unfinished_merges: int) -> int:
+        """How many waiting accesses to plan now, as one batch with one commit to the disk.
+
+        On an idle link a batch is small, so that the first reads leave soon. On a busy one it is
+        larger, which costs less for each access. Reads do not wait for other partitions' merges,
+        so the merges need a bound of their own.
+        """
+        parameters = self._parameters()
+        most_merges = max(IDLE_MERGES, 2 * parameters.window // parameters.tuning.reads_per_merge)
+        if unanswered >= parameters.window or unfinished_merges >= most_merges:
+            return 0
+        return min(parameters.window - unanswered, max(32, min(256, unanswered)))
+
     def update(self, partition: Partition) -> None:
+        """Call when the partition's debt has changed."""
         if partition.debt < self._due_at:
             self._due.pop(partition.index, None)
         elif partition.index not in self._due:
-            self._due[partition.index] = partition.next_merge(self._state.parameters)[2].size
+            self._due[partition.index] = partition.next_merge(self._parameters())[2].size
 
     def merged(self, partition: Partition) -> None:
         self._due.pop(partition.index, None)
         self.update(partition)
 
     def urgent(self, partition: Partition) -> bool:
+        """Whether its merge should be planned at once, without waiting for idle time."""
         return partition.debt >= self._urgent_at
 
     @property
@@ -44,4 +69,4 @@ class Scheduler:
     def best(self, count: int) -> list[Partition]:
         """Every merge frees the same r reads, so the smallest frees most for the least traffic."""
         chosen = heapq.nsmallest(count, self._due, key=lambda index: (self._due[index], index))
-        return [self._state.partitions[index] for index in chosen]
+        return [self._partitions[index] for index in chosen]

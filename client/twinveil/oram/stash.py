@@ -1,6 +1,9 @@
 """Which blocks wait in the stash, for which partition, and in which cell of the client's disk."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+
+from twinveil.oram.plans import MergePlan, ReadPlan
 
 SCRATCH = 0  # the cell that is read and written when there is no real one, so that I/O is equal
 NOWHERE = -1  # the partition of a block that is never written, or discarded
@@ -13,6 +16,25 @@ class Stash:
         self.busy: Counter[int] = Counter()  # unfinished accesses to each block
         self._free: list[int] = []
         self._waiting: defaultdict[int, dict[int, None]] = defaultdict(dict)
+
+    @classmethod
+    def rebuilt(
+        cls, labels: Mapping[int, tuple[int, ...]], unfinished: Iterable[ReadPlan | MergePlan]
+    ) -> "Stash":
+        """As at the last commit. `labels` gives each cell's block and partition, in order."""
+        stash, held = cls(), set()
+        for plan in unfinished:
+            if isinstance(plan, MergePlan):
+                held.update(plan.cells)
+            else:
+                stash.busy[plan.block] += 1
+        for cell, (block, partition) in labels.items():
+            stash.cells = cell + 1
+            if partition != NOWHERE:
+                stash.add(block, partition, cell)
+            elif cell not in held:
+                stash.release(cell)
+        return stash
 
     def allocate(self, reserve: int) -> int:
         """The disk grows by a cell with each access up to `reserve`, whatever the stash holds."""
@@ -39,6 +61,7 @@ class Stash:
         return cell
 
     def evictable(self, partition: int) -> list[int]:
+        """A block with an unfinished access stays, and no merge waits for it (rule 3)."""
         return [block for block in self._waiting[partition] if block not in self.busy]
 
     def finished(self, block: int) -> None:

@@ -5,8 +5,8 @@ from typing import Literal
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.links.backoff import CHECK_RETRIES
 from twinveil.links.link import FailedCheckError
+from twinveil.oram.faults.checks import CHECK_RETRIES
 from twinveil.state.state import ProvenLevel
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m

@@ -1,9 +1,7 @@
-"""Choosing the checkpoint to restore, when either cloud may offer an old one.
+"""Asks every agent for its checkpoints, and fetches the one to restore.
 
-A cloud cannot forge a checkpoint, but it can keep one that has been replaced, and it may be able to
-make the other cloud look down. An honest agent drops the old checkpoint before the new one counts
-as taken. So a checkpoint that both clouds list is recent enough, and so is the newest that either
-lists. Both arguments need an answer from both clouds.
+Either cloud may offer an old one, and may be able to make the other cloud look down. So every agent
+must answer, unless the user says that one is lost. `twinveil.oram.faults.history` ranks the offers.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
@@ -11,6 +9,7 @@ from contextlib import AsyncExitStack
 
 from twinveil.errors import IntegrityError, NoCheckpointError, TwinveilError
 from twinveil.links.browser import Browser
+from twinveil.oram.faults.history import Listing, best_checkpoint, in_every_cloud
 from twinveil.state.meta import Member, RecoveryKey
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire.channel import Dialer
@@ -26,6 +25,7 @@ class Offers:
 
     def __init__(self, key: RecoveryKey, dial: Dialer, timeout: float) -> None:
         self._key = key
+        self._clouds = {member.cloud for member in key.members}
         self._dial = dial
         self._timeout = timeout
         self._stack = AsyncExitStack()
@@ -84,18 +84,19 @@ class Offers:
     def _all(self) -> set[int]:
         return {checkpoint for _, listed in self._listed.values() for checkpoint in listed}
 
+    def _listings(self) -> list[Listing]:
+        return [(browser.member.cloud, listed) for browser, listed in self._listed.values()]
+
     def _in_every_cloud(self, checkpoint: int) -> bool:
-        clouds = {x.member.cloud for x, listed in self._listed.values() if checkpoint in listed}
-        return clouds == {member.cloud for member in self._key.members}
+        return in_every_cloud(checkpoint, self._listings(), self._clouds)
 
     def _best(self, damaged: dict[int, IntegrityError], one_is_lost: bool) -> int:
-        """One that every cloud has comes first: a newer one beside it was never finished."""
         left = self._all() - damaged.keys()
         if not left:
             errors = [*damaged.values(), *(error for _, error in self._silent.values())]
             errors.append(NoCheckpointError("the agents hold no checkpoint of this volume"))
             raise errors[0]
-        best = max(left, key=lambda checkpoint: (self._in_every_cloud(checkpoint), checkpoint))
+        best = best_checkpoint(left, self._listings(), self._clouds)
         if damaged and not one_is_lost and not self._in_every_cloud(best):
             raise IntegrityError(
                 f"the newest checkpoint cannot be read ({next(iter(damaged.values()))}). One cloud "

@@ -20,9 +20,9 @@ from twinveil.errors import (
     TwinveilError,
 )
 from twinveil.links import enrolment
-from twinveil.links.backoff import Requester
 from twinveil.links.browser import Browser
 from twinveil.links.links import Links
+from twinveil.links.requester import Requester
 from twinveil.oram.randomness import Randomness
 from twinveil.recovery.checkpoint import download_checkpoint
 from twinveil.recovery.keyfile import read_key, recovery_key

@@ -13,7 +13,7 @@ from typing import Any
 
 from twinveil import VolumeClosedError
 from twinveil.api import exiting
-from twinveil.api.loop_thread import FORKED
+from twinveil.errors import FORKED
 from twinveil_protocol.support.workers import ServiceThread
 
 _MOST_WRAPPERS = 8  # around one another, as text around gzip around a file

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from twinveil.engine.calls import Access
 from twinveil.oram.parameters import PRESETS, Parameters, Tuning
+from twinveil.oram.plans import Access
 from twinveil_protocol.support.human import cited, format_size
 from twinveil_protocol.wire import limits
 from twinveil_protocol.wire.arrays import Buffer

@@ -1,12 +1,7 @@
 """Small named values kept in the client's state, for the file catalogue.
 
 They cost no accesses, so a look-up shows nothing. The clouds see only their padded size, in a
-checkpoint. That is the floor, which follows from public counts, for as long as they fit it. Records
-that outgrow the floor are padded to a step: the next power of two.
-
-A change of step tells the clouds that something was written, so steps are few: Padmé would take one
-for every 3% of growth. A step is also never taken back. That would show a removal, or, as the floor
-rose past the records, their exact size.
+checkpoint. `twinveil.oram.faults.padding` gives that size: a floor, or a step above it.
 """
 
 from collections.abc import Mapping
@@ -14,17 +9,13 @@ from collections.abc import Mapping
 import msgpack
 
 from twinveil.errors import VolumeFullError
+from twinveil.oram.faults.padding import records_step_bytes
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil_protocol.support.human import format_size
 
 _OVERHEAD_BYTES = 24  # no less than a record's framing in a checkpoint
 STEP_ROW = 16  # in the table META
-
-
-def room_bytes(blocks: int, accesses: int) -> int:
-    """The floor. It grows with use, so that the checkpoint of a huge, empty volume is small."""
-    return 2**21 + min(256 * accesses, 32 * blocks)
 
 
 def limit_bytes(volume_bytes: int) -> int:
@@ -55,9 +46,7 @@ class Records:
 
     def padded_bytes(self, used_bytes: int, floor_bytes: int, most_bytes: int) -> int:
         """What a checkpoint pads `used_bytes` of records to. A new step is staged."""
-        if used_bytes > max(floor_bytes, self.step_bytes):
-            step = 1 << (used_bytes - 1).bit_length()
-            self.step_bytes = min(step, most_bytes) if used_bytes <= most_bytes else step
+        self.step_bytes = records_step_bytes(used_bytes, self.step_bytes, floor_bytes, most_bytes)
         self._journal.put(Table.META, STEP_ROW, self.packed_step())
         return max(floor_bytes, self.step_bytes)
 

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from twinveil.errors import LocalStateError
 from twinveil.oram.crypto.keys import Keys
+from twinveil.oram.faults.padding import checkpoint_stash_cells
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.stash import SCRATCH
 from twinveil.state import packing
@@ -30,13 +31,6 @@ _ENTRY = struct.Struct("<BqI")
 _PADDING = 255  # in place of a table
 _PIECE = struct.Struct("<B?")  # the format version, and whether this piece is the last
 _NONCE_BYTES = 16
-
-
-def padded(count: int, public_bound: int) -> int:
-    """Past the bound, which has negligible odds, showing the magnitude beats losing the data."""
-    while public_bound < count:
-        public_bound = max(1, 2 * public_bound)
-    return public_bound
 
 
 class Snapshot:
@@ -58,7 +52,6 @@ class Snapshot:
         )
         self._padding_bytes = padded_bytes - used_bytes
         self._first.append((Table.META, STEP_ROW, state.records.packed_step()))
-        self._stash_bound = min(state.parameters.settled_stash_bound, state.accesses)
 
     def pieces(self, checkpoint: int) -> Iterator[bytes]:
         rows = chain(self._first, self._partitions(), self._stash(), self._padded_records())
@@ -82,7 +75,7 @@ class Snapshot:
     def _stash(self) -> Iterator[Row]:
         state, places = self._state, list(self._state.stash.places.items())
         yield Table.CELLS, SCRATCH, state.cell(SCRATCH)
-        for i in range(padded(len(places), self._stash_bound)):
+        for i in range(checkpoint_stash_cells(len(places), state.parameters, state.accesses)):
             label, cell = FREE_LABEL, SCRATCH
             if i < len(places):
                 block, (partition, cell) = places[i]

@@ -1,20 +1,20 @@
-"""A volume's whole client state, and the changes that plans and their results make to it.
+"""A volume's whole client state, in memory and as rows. It keeps what the ORAM decides.
 
-Each method changes memory and stages the matching rows in one step. Only what an open needs is
+A change is staged in the journal when it is made in memory. Only what an open needs is
 loaded at once; a partition's slot maps come on first use.
 """
 
 import struct
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Literal
 
 import msgpack
 
+from twinveil.oram.faults.padding import records_floor_bytes
 from twinveil.oram.parameters import Parameters
-from twinveil.oram.planner import Planner
 from twinveil.oram.plans import MergePlan, ReadPlan, decode_plan
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
@@ -25,7 +25,7 @@ from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil.state.meta import Meta
 from twinveil.state.positions import Positions
-from twinveil.state.records import Records, room_bytes
+from twinveil.state.records import Records
 
 Contents = Literal["blocks", "files"]
 
@@ -56,10 +56,9 @@ class State:
             for index in range(self.parameters.partitions)
         ]
         self.plans = {serial: decode_plan(row) for serial, row in journal.scan(Table.PLANS)}
-        self.stash = self._load_stash()
+        labels = {cell: LABEL.unpack(label) for cell, label in journal.scan(Table.LABELS)}
+        self.stash = Stash.rebuilt(labels, self.plans.values())
         self.positions = Positions(journal, self.meta.keys.positions())
-        self.move = self.positions.move
-        self.planner = Planner(self, self.partitions, self.stash, random)
         self._maps: OrderedDict[int, PartitionMaps] = OrderedDict()
         self._changed: dict[int, Partition] = {}
         journal.before_commit = self._stage_changed
@@ -75,22 +74,6 @@ class State:
     @staticmethod
     def load_meta(journal: Journal) -> Meta:
         return Meta.model_validate_json(journal.require(Table.META, META_ROW))
-
-    def _load_stash(self) -> Stash:
-        stash, held = Stash(), set()
-        for plan in self.plans.values():
-            if isinstance(plan, MergePlan):
-                held.update(plan.cells)
-            else:
-                stash.busy[plan.block] += 1
-        for cell, label in self.journal.scan(Table.LABELS):
-            block, partition = LABEL.unpack(label)
-            stash.cells = cell + 1
-            if partition != NOWHERE:
-                stash.add(block, partition, cell)
-            elif cell not in held:
-                stash.release(cell)
-        return stash
 
     @property
     def parameters(self) -> Parameters:
@@ -130,7 +113,7 @@ class State:
 
     @property
     def record_room_bytes(self) -> int:
-        return room_bytes(self.parameters.blocks, self.accesses)
+        return records_floor_bytes(self.parameters, self.accesses)
 
     def maps(self, partition: int) -> PartitionMaps:
         if partition in self._maps:
@@ -164,86 +147,63 @@ class State:
         while len(self._maps) > max(1, _CACHED_SLOTS // (2 * self.parameters.largest_level)):
             self._maps.popitem(last=False)
 
-    def _touch(self, index: int) -> Partition:
-        """Call before changing a partition, while its rows still match it."""
-        self.maps(index)
-        self._changed[index] = self.partitions[index]
-        return self.partitions[index]
+    # What `twinveil.oram.storage.Storage` asks for, and describes
 
-    def _queue(self, plan: ReadPlan | MergePlan) -> int:
-        self.serial += 1
-        self.plans[self.serial] = plan
-        self.journal.put(Table.PLANS, self.serial, plan.encode())
-        return self.serial
+    def when_durable(self, callback: Callable[[], None]) -> None:
+        self.journal.when_durable(callback)
 
-    def plan_read(self, partition: Partition, block: int, target: int) -> tuple[int, ReadPlan]:
-        plan = self.planner.plan_read(self._touch(partition.index), block, target)
-        self.accesses += 1
-        return self._queue(plan), plan
+    def prefetch_positions(self, blocks: Sequence[int]) -> AbstractContextManager[None]:
+        return self.positions.prefetch(blocks)
 
-    def plan_merge(self, partition: Partition) -> tuple[int, MergePlan]:
-        maps = self.maps(partition.index)
-        salts = maps.salts
-        plan = self.planner.plan_merge(self._touch(partition.index))
-        slot_map = packing.pack_slot_map(
-            self.parameters, partition.levels[-1], maps.by_build[plan.build]
+    def move(self, block: int, target: int, only_if_placed: bool) -> int:
+        return self.positions.move(block, target, only_if_placed)
+
+    def will_change(self, partition: int) -> Partition:
+        self.maps(partition)  # loaded now, while the partition's rows still match it
+        self._changed[partition] = self.partitions[partition]
+        return self.partitions[partition]
+
+    def save_slot_map(self, partition: int, build: int) -> None:
+        level, slot_map = (
+            self.partitions[partition].level(build),
+            self.maps(partition).by_build[build],
         )
-        self.journal.put(Table.PICTURES, packing.slot_map_key(plan.partition, plan.build), slot_map)
-        if maps.salts is not salts:
-            self.journal.put(Table.SALTS, plan.partition, packing.pack_salts(maps.salts))
-        for cell in plan.cells:
-            self.journal.put(Table.LABELS, cell, FREE_LABEL)
-        return self._queue(plan), plan
+        row = packing.pack_slot_map(self.parameters, level, slot_map)
+        self.journal.put(Table.PICTURES, packing.slot_map_key(partition, build), row)
+
+    def save_salts(self, partition: int) -> None:
+        self.journal.put(Table.SALTS, partition, packing.pack_salts(self.maps(partition).salts))
+
+    def drop_slot_map(self, partition: int, build: int) -> None:
+        del self.maps(partition).by_build[build]
+        self.journal.delete(Table.PICTURES, packing.slot_map_key(partition, build))
+
+    def prefetch_cells(self, cells: Sequence[int]) -> AbstractContextManager[None]:
+        return self.journal.prefetch(Table.CELLS, cells)
 
     def cell(self, cell: int) -> bytes:
         return self.journal.require(Table.CELLS, cell)
 
     def cells(self, cells: Sequence[int]) -> list[bytes]:
-        with self.journal.prefetch(Table.CELLS, cells):
+        with self.prefetch_cells(cells):
             return [self.cell(cell) for cell in cells]
 
-    def prefetch_stash(self, blocks: Iterable[int]) -> AbstractContextManager[None]:
-        """For a run of `finish_read` calls on these blocks."""
-        return self.journal.prefetch(Table.CELLS, [SCRATCH, *map(self.stash.cell_of, blocks)])
+    def put_cell(self, cell: int, data: bytes) -> None:
+        self.journal.put(Table.CELLS, cell, data)
 
-    def finish_read(
-        self, serial: int, plan: ReadPlan, fetched: bytes, change: Callable[[bytes], bytes]
-    ) -> bytes:
-        """Put the block in the stash, and return it as it was. Every access does the same I/O."""
-        stashed = self.cell(self.stash.cell_of(plan.block))  # may fail, so before any change
-        old_cell = self.stash.remove(plan.block)
-        before = fetched if old_cell == SCRATCH else stashed
-        new_cell = self.stash.allocate(self.parameters.stash_reserve)
-        self.journal.put(Table.CELLS, new_cell, change(before))
-        self.journal.put(Table.LABELS, new_cell, LABEL.pack(plan.block, plan.target))
-        self.journal.put(Table.LABELS, old_cell, FREE_LABEL)
-        self.stash.release(old_cell)
-        if plan.target == NOWHERE:
-            self.stash.release(new_cell)
-        else:
-            self.stash.add(plan.block, plan.target, new_cell)
-        self.stash.finished(plan.block)
-        self._drop(serial)
-        return before
+    def put_label(self, cell: int, block: int, partition: int) -> None:
+        self.journal.put(Table.LABELS, cell, LABEL.pack(block, partition))
 
-    def try_again(self, serial: int, plan: MergePlan) -> None:
-        plan.attempt += 1
-        self.journal.put(Table.PLANS, serial, plan.encode())
+    def add_plan(self, plan: ReadPlan | MergePlan) -> int:
+        self.serial += 1
+        self.plans[self.serial] = plan
+        self.save_plan(self.serial)
+        return self.serial
 
-    def verified(self, plan: MergePlan, digest: bytes) -> None:
-        self._touch(plan.partition).level(plan.build).digest = digest
+    def save_plan(self, serial: int) -> None:
+        self.journal.put(Table.PLANS, serial, self.plans[serial].encode())
 
-    def finish_merge(self, serial: int, plan: MergePlan) -> None:
-        partition = self._touch(plan.partition)
-        for build, _ in plan.sources:
-            partition.closing.remove(partition.level(build))
-            del self.maps(plan.partition).by_build[build]
-            self.journal.delete(Table.PICTURES, packing.slot_map_key(plan.partition, build))
-        for cell in plan.cells:
-            self.stash.release(cell)
-        self.journal.delete(Table.PAYLOADS, serial)
-        self._drop(serial)
-
-    def _drop(self, serial: int) -> None:
-        del self.plans[serial]
+    def drop_plan(self, serial: int) -> None:
+        if isinstance(self.plans.pop(serial), MergePlan):
+            self.journal.delete(Table.PAYLOADS, serial)
         self.journal.delete(Table.PLANS, serial)

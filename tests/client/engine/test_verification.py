@@ -115,7 +115,7 @@ def fail_one_read(kind, bit):
             world.network.rewrite = rewrite
         with pytest.raises(IntegrityError) as caught:
             await engine.access([Access(block)])
-        (flight,) = engine.pipeline.flights
+        (flight,) = engine.pipeline.reads
         assert flight.plan.found == (kind == "in a cloud")
         return str(caught.value), len(orders), len(set(orders))
 

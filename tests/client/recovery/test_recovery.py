@@ -115,7 +115,7 @@ def test_a_checkpoints_size_hides_the_stash_and_the_catalogue():
         async def scenario():
             await world.create(BLOCKS)
             engine = await world.open()
-            draw = engine.state.planner.locate
+            draw = engine.pipeline.planner.locate
 
             def round_robin(block, **kind):  # makes the public part of both runs the same
                 draw(block, **kind)
@@ -123,7 +123,7 @@ def test_a_checkpoints_size_hides_the_stash_and_the_catalogue():
                     "writes"
                 ] else -1
 
-            engine.state.planner.locate = round_robin
+            engine.pipeline.planner.locate = round_robin
             await engine.access(accesses)
             engine.state.records.update(records, 2**20)
             await checkpoint(engine)
@@ -224,7 +224,7 @@ async def test_a_slow_cloud_holds_callers_back(world):
     world.hosts[0].bucket.throttled = True
     calls = [asyncio.create_task(engine.access([Access(1)] * window)) for _ in range(4)]
     await asyncio.sleep(world.timeout / 2)
-    assert engine.pipeline.unanswered == len(engine.pipeline.flights) <= window
+    assert engine.pipeline.unanswered == len(engine.pipeline.reads) <= window
     assert engine.state.accesses - before < window + 10
     assert not any(call.done() for call in calls)
     for call in calls:

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.parameters import Parameters
-from twinveil.oram.planner import NONCE_BYTES
+from twinveil.oram.plans import NONCE_BYTES
 from twinveil_checksum import Checksum, TailSolver
 from twinveil_protocol.wire.arrays import Buffer, Ints, Rows
 from twinveil_protocol.wire.limits import TAIL_BYTES

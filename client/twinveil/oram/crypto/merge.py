@@ -11,8 +11,7 @@ import numpy as np
 
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.onion import Onions, Slots
-from twinveil.oram.planner import NONCE_BYTES
-from twinveil.oram.plans import MergePlan
+from twinveil.oram.plans import NONCE_BYTES, MergePlan
 from twinveil.oram.schedule import Level, Partition
 from twinveil.oram.slot_map import PartitionMaps, Salts, SlotMap
 from twinveil_protocol.crypto.digest import LevelHash

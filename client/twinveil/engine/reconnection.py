@@ -1,0 +1,134 @@
+"""Keeps a session up whenever there is something to send, and starts a new one after any failure.
+
+A new session resends every unfinished plan, so a retry and recovery from a crash are one path.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from twinveil.engine.calls import Waiter
+from twinveil.engine.context import Context
+from twinveil.engine.dispatcher import Dispatcher
+from twinveil.engine.session import Session
+from twinveil.errors import IntegrityError, LocalStateError, TwinveilError
+from twinveil.links.backoff import Backoff
+from twinveil.links.link import FailedCheckError
+from twinveil.links.links import Links
+from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.wire.channel import LinkError
+
+T = TypeVar("T")
+
+
+class _RestartError(Exception):
+    """The session is fine, but a new one is wanted."""
+
+
+class Reconnection:
+    def __init__(self, context: Context, new_links: Callable[[], Links], timeout: float) -> None:
+        self.backoff = Backoff(timeout)
+        self.links: Links | None = None
+        self._context = context
+        self._new_links = new_links
+        self._changed = context.changed
+        # Work other than plans that needs a session, such as storing a checkpoint.
+        self._work: tuple[Callable[[Session], Awaitable[Any]], Waiter] | None = None
+        self._changes: list[tuple[Callable[[], object], Waiter]] = []
+
+    async def in_session(self, work: Callable[[Session], Awaitable[T]]) -> T:
+        waiter = Waiter()
+        self._work = (work, waiter)
+        try:
+            result: T = await self._context.waiters.wait(waiter)
+        except BaseException:
+            self.restart()
+            raise
+        finally:
+            self._work = None
+        return result
+
+    async def between_sessions(self, change: Callable[[], object]) -> None:
+        waiter = Waiter()
+        self._changes.append((change, waiter))
+        self.restart()
+        await self._context.waiters.wait(waiter)
+
+    def restart(self) -> None:
+        if self.links is not None:
+            self.links.tasks.fail(_RestartError())
+
+    def _needs_agents(self) -> bool:
+        return self._context.has_plans or self._work is not None
+
+    def _silence_seconds(self) -> float | None:
+        """For how long the agents may say nothing. None if they owe us nothing."""
+        if self._context.disk_failing or not self._needs_agents():
+            return None
+        return self.backoff.silence_seconds(self._context.largest_transfer_bytes)
+
+    async def run(self) -> None:
+        context = self._context
+        while True:
+            await self._changed.until(lambda: self._changes or self._needs_agents())
+            if self._changes:
+                self._make_change(*self._changes.pop(0))
+                continue
+            links = self.links = self._new_links()
+            wait_seconds = 0.0
+            try:
+                await links.run(self._serve(Session(links, context.state)), self._silence_seconds)
+            except _RestartError:
+                pass
+            except FailedCheckError as error:
+                await self._retry_or_stop(error, links)
+            except LinkError as error:
+                if self._needs_agents():
+                    wait_seconds = self.backoff.failed(error)
+                    context.waiters.give_up(self.backoff, partial(self.backoff.unreachable, error))
+            finally:
+                await finish(links.close())
+                self.links, context.retiring = None, 0
+                self._changed.notify()
+            await asyncio.sleep(wait_seconds)
+
+    async def _retry_or_stop(self, error: FailedCheckError, links: Links) -> None:
+        context = self._context
+        context.failed_checks.note(error)
+        stuck_on = next(iter(context.pipeline.pending), self._work)
+        try:
+            context.retries.failed(error, stuck_on, context.state.serial)
+        except IntegrityError:
+            await finish(links.close())
+            with contextlib.suppress(LocalStateError):
+                await context.state.journal.commit()  # the count, before the volume stops
+            raise
+
+    def _make_change(self, change: Callable[[], object], waiter: Waiter) -> None:
+        if not waiter.future.done():
+            change()
+            self._context.state.save_meta()
+            waiter.succeed()
+
+    async def _serve(self, session: Session) -> None:
+        pipeline = self._context.pipeline
+        pipeline.committed.clear()  # the agents delete those levels as the session begins
+        self._changed.notify()
+        await session.begin()
+        session.links.tasks.spawn(Dispatcher(self._context, session).run())
+        finished = pipeline.finished
+        while True:
+            if pipeline.finished > finished or not self._needs_agents():
+                finished = pipeline.finished
+                self.backoff.succeeded()
+            if self._work is None or self._work[1].future.done() or session.links.tasks.error:
+                await self._changed.next()
+                continue
+            work, waiter = self._work
+            try:
+                waiter.succeed(await work(session))
+            except (TwinveilError, ValueError) as error:
+                waiter.fail(error)
+            self.backoff.succeeded()

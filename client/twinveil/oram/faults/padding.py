@@ -1,0 +1,41 @@
+"""The public sizes of the two things whose real size is secret: the stash, and the records.
+
+A cloud sees those sizes when a checkpoint is uploaded, and when a read-out fills a new volume.
+"""
+
+from twinveil.oram.parameters import Parameters
+
+
+def padded(count: int, public_bound: int) -> int:
+    """Past the bound, which has negligible odds, showing the magnitude beats losing the data."""
+    while public_bound < count:
+        public_bound = max(1, 2 * public_bound)
+    return public_bound
+
+
+def checkpoint_stash_cells(stashed: int, parameters: Parameters, accesses: int) -> int:
+    """No merge is due at a checkpoint, and each access adds at most one block to the stash."""
+    return padded(stashed, min(parameters.settled_stash_bound, accesses))
+
+
+def read_out_stash_cells(stashed: int, parameters: Parameters, accesses: int) -> int:
+    """A volume may have stopped with merges due, so this bound is higher than a checkpoint's."""
+    return padded(stashed, min(parameters.stash_reserve, accesses))
+
+
+def records_floor_bytes(parameters: Parameters, accesses: int) -> int:
+    """Records are padded to at least this. It grows with use, so an empty volume's is small."""
+    return 2**21 + min(256 * accesses, 32 * parameters.blocks)
+
+
+def records_step_bytes(used_bytes: int, step_bytes: int, floor_bytes: int, most_bytes: int) -> int:
+    """The step to which records that outgrow the floor are padded: the next power of two.
+
+    A change of step tells the clouds that something was written, so steps are few. A step is never
+    taken back: that would show a removal or, as the floor rose past the records, their exact size.
+    With a floor of 2 MiB, 3 MiB of records take the step from 0 to 4 MiB, where it then stays.
+    """
+    if used_bytes <= max(floor_bytes, step_bytes):
+        return step_bytes
+    step = 1 << (used_bytes - 1).bit_length()
+    return min(step, most_bytes) if used_bytes <= most_bytes else step

@@ -1,0 +1,97 @@
+"""All that each cloud is told of a plan (rule 7). An order is a message from client to agent.
+
+    to                  it is told                               it is never told
+    the holder          offsets in its level, and later which    the level's permutation,
+                        of its slots the next merge keeps        or its tweaks
+    the shuffler        the permutation and the tweaks           any offset in that level
+
+`op` is the number by which two agents match their halves of one operation. `fresh` makes an agent
+read past its cache, and is set after a failed check.
+"""
+
+import struct
+from collections.abc import Sequence
+
+from twinveil.oram.planner import Planner
+from twinveil.oram.plans import MergePlan, ReadPlan
+from twinveil.oram.schedule import Level
+from twinveil.oram.sending import ReadBatch
+from twinveil_protocol.wire import messages as m
+
+
+def read_orders(
+    batch: ReadBatch, planner: Planner, op: int, fresh: bool
+) -> tuple[m.Reads | None, m.Reads]:
+    """The orders for the batch's sender, if it has one, and for its answerer."""
+    plans, share = [read.plan for read in batch.reads], None
+    if batch.sender is not None:
+        for plan in plans:
+            planner.renew_mask(plan)
+        halves = tuple(_half(plan, 1 - batch.cloud, plan.mask) for plan in plans)
+        share = m.Reads(op=op, to=batch.answerer, add=None, fresh=fresh, reads=halves)
+    halves = tuple(_half(plan, batch.cloud, None) for plan in plans)
+    return share, m.Reads(op=op, to=None, add=batch.sender, fresh=fresh, reads=halves)
+
+
+def _half(
+    plan: ReadPlan, cloud: int, mask: bytes | None
+) -> tuple[int, int, tuple[int, ...], bytes, bytes | None]:
+    """What one cloud is told of a read: the offsets in its own levels, and no others."""
+    own = [slot for slot in plan.slots if slot.holder == cloud]
+    offsets = struct.pack(f"<{len(own)}I", *[slot.offset for slot in own])
+    return plan.partition, plan.number, tuple([slot.build for slot in own]), offsets, mask
+
+
+def shuffle_order(
+    plan: MergePlan,
+    level: Level,
+    sources_to_check: Sequence[Level] | None,
+    holder: int,
+    op: int,
+    fresh: bool,
+) -> m.Shuffle:
+    """For the shuffler. It gave the sources' hashes itself, so they tell it nothing new.
+
+    `sources_to_check` is None for an agent that is too old to check them.
+    """
+    digests = tuple(x.digest for x in sources_to_check or () if x.digest is not None)
+    return m.Shuffle(
+        op=op,
+        to=holder,
+        partition=plan.partition,
+        number=plan.number,
+        sources=plan.sources,
+        peel=plan.peel,
+        uploads=len(plan.cells),
+        size=level.size,
+        permutation_key=plan.permutation_key,
+        fresh=fresh,
+        digests=None if sources_to_check is None else digests,
+    )
+
+
+def expect_order(plan: MergePlan, level: Level, shuffler: int | None, op: int) -> m.Expect:
+    """For the holder: the level's name and size, and who will send it. None is the client."""
+    return m.Expect(
+        op=op,
+        source=shuffler,
+        partition=plan.partition,
+        number=plan.number,
+        build=plan.build,
+        attempt=plan.attempt,
+        size=level.size,
+    )
+
+
+def fetch_order(plan: MergePlan, source: int, op: int, fresh: bool) -> m.Fetch:
+    """On one cloud, where the client shuffles: for the kept slots of the plan's nth source."""
+    build, keep = plan.sources[source]
+    return m.Fetch(
+        op=op, partition=plan.partition, number=plan.number, build=build, keep=keep, fresh=fresh
+    )
+
+
+def retire_order(plan: MergePlan, op: int) -> m.Retire:
+    """For the cloud that holds a committed merge's sources: delete them."""
+    builds = tuple(build for build, _ in plan.sources)
+    return m.Retire(op=op, partition=plan.partition, builds=builds)
