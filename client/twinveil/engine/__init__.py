@@ -1,1 +1,6 @@
-"""Runs plans against the agents. Clock, randomness, network and disk are all passed in."""
+"""Carries out what `twinveil.oram` decides. Clock, randomness, network and disk are passed in.
+
+Start with `engine`, which callers use. `admission` hands their accesses to the ORAM's pipeline, and
+`reconnection` keeps a `session` up. Within one, the `dispatcher` gives durable plans to the
+`reader` and the `merger`. `witness` runs at close.
+"""

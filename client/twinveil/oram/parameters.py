@@ -72,7 +72,11 @@ class Parameters:
 
     @cached_property
     def capacity(self) -> int:
-        """C: the most live blocks that a partition holds in the clouds."""
+        """C: the most live blocks that a partition holds in the clouds. More wait in the stash.
+
+        It is the mean plus two standard deviations: for 65,536 blocks in 64 partitions,
+        1,024 + 2 x 32 = 1,088.
+        """
         share = self.blocks / self.partitions
         return math.ceil(share + 2 * math.sqrt(share))
 
@@ -83,22 +87,28 @@ class Parameters:
 
     @cached_property
     def peels(self) -> int:
+        """How many slots each top merge peels, so that all have been within G top merges."""
         return math.ceil(self.capacity / self.tuning.peel_period)
 
     def level_size(self, inputs: int, span: int) -> int:
-        """Enough slots that `cap` are still unread when the level is merged, however late."""
+        """Enough slots that `cap` are still unread when the level is merged, however late.
+
+        A level of span 2 is read 2r times, and up to S more if its merge is put off. With the
+        defaults it holds up to 64 blocks, and so has 64 + 2 x 30 + 30 = 154 slots.
+        """
         reads = self.tuning.reads_per_merge * span + self.tuning.slack
         return max(inputs, min(self.capacity, inputs) + reads)
 
     @cached_property
     def largest_level(self) -> int:
+        """The size of a full top: built from the old top, one level of each span, and b uploads."""
         b = self.tuning.uploads
         lower = sum(min(self.capacity, b << k) for k in range(self.height))
         return self.level_size(b + lower + self.capacity, 1 << self.height)
 
     @cached_property
     def window(self) -> int:
-        """The most accesses in flight."""
+        """The most accesses that may be planned and not yet answered: about 8 MiB of them."""
         return max(16, min(2048, 2**23 // self.block_bytes))
 
     @cached_property

@@ -34,7 +34,10 @@ class Planner:
         self._salt = int.from_bytes(random.take(8), signed=True)
 
     def locate(self, block: int, *, writes: bool, discards: bool) -> tuple[Partition, int]:
-        """Give the block a fresh partition. Returns the one to read, and the fresh one."""
+        """Give the block a fresh partition. Returns the one to read, and the fresh one.
+
+        A block that is nowhere, being unwritten or discarded, is read in a random partition.
+        """
         fallback = self._random.below(len(self._partitions))
         target = self._random.below(len(self._partitions))
         target = NOWHERE if discards else target
@@ -49,6 +52,7 @@ class Planner:
         return partition.debt >= tuning.reads_per_merge + tuning.slack
 
     def plan_read(self, partition: Partition, block: int, target: int) -> ReadPlan:
+        """Choose one unread slot in every level: the block's own, or else a dummy."""
         if self.must_merge(partition):
             raise RuntimeError("a read was planned in a partition that must merge first")
         maps = self._storage.maps(partition.index)
@@ -70,7 +74,10 @@ class Planner:
         plan.mask = self._random.take(TWEAK_BYTES)
 
     def plan_merge(self, partition: Partition) -> MergePlan:
-        """Do to the slot maps what the shuffler will do to the slots."""
+        """Do to the slot maps what the shuffler will do to the slots: keep, evict, peel, permute.
+
+        To *evict* a block is to take it from the stash into a merge's uploads.
+        """
         parameters, maps = self._storage.parameters, self._storage.maps(partition.index)
         live = sum(int(maps.by_build[level.build].live.sum()) for level in partition.levels)
         sources, level = partition.advance(parameters)

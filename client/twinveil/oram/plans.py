@@ -62,7 +62,7 @@ class Slot(NamedTuple):
 @dataclass(slots=True)
 class ReadPlan:
     partition: int
-    number: int
+    number: int  # counts the partition's plans, reads and merges alike
     block: int  # NO_BLOCK for a dummy access
     target: int  # the block's next partition, or NOWHERE
     found: bool  # one of the slots is the block's own
@@ -70,7 +70,10 @@ class ReadPlan:
     slots: list[Slot]
 
     def route(self) -> tuple[int, bool]:
-        """The cloud that answers, and whether the other holds a level too and so sends a share."""
+        """The cloud that answers, and whether the other holds a level too.
+
+        If so, it sends the first its *share*: the XOR of its slots, under a pad called the mask.
+        """
         holders = {slot.holder for slot in self.slots}
         return (self.partition % 2, True) if len(holders) == 2 else (max(holders, default=0), False)
 
@@ -90,7 +93,7 @@ class MergePlan:
     cell_list: bytes  # the stash cell of each upload; they stay allocated until the commit
     nonces: bytes
     permutation_key: bytes
-    attempt: int = 0
+    attempt: int = 0  # rises when the holder's hash is wrong, so that it takes the level again
 
     @property
     def cells(self) -> list[int]:

@@ -5,6 +5,15 @@ of a binary counter: level t lasts for span(t) merges, the lowest set bit of t, 
 of merge t + span(t). Spans stop at 2^m; a level with that span is the top. The holder formula puts
 all sources of a merge in one cloud, which shuffles them and hands the result to the other. So the
 cloud that knows a level's permutation never sees it read, and the one that does never knows it.
+
+A level's number is called its *build*, and m is the *height*. With m = 2, in partition 0:
+
+    build t     1   2   3   4      5   6   7   8         9
+    span        1   2   1   4      1   2   1   4         1
+    sources         1       2, 3       5       4, 6, 7
+    holder      1   0   0   1      0   1   1   0         1
+
+Levels 4, 6 and 7 all lie in cloud 1, which therefore shuffles them into level 8, for cloud 0.
 """
 
 from dataclasses import dataclass
@@ -25,7 +34,11 @@ class Schedule:
         return self.rises[-1][1] if self.rises else self.first_height
 
     def at(self, build: int, wanted_height: int) -> "Schedule":
-        """The schedule from `build` on: m rises only where old and new holder formulas agree."""
+        """The schedule from `build` on, for a volume that has grown and wants a greater height.
+
+        The height may rise to h only at a multiple of 2^(h+1), where the old and the new holder
+        formulas agree. So from 2 to 3 it rises at build 16, and not at 8.
+        """
         allowed = (build & -build).bit_length() - 2
         height = min(wanted_height, allowed)
         if height <= self.height:
@@ -33,10 +46,16 @@ class Schedule:
         return Schedule(self.first_height, (*self.rises, (build, height)))
 
     def span(self, build: int) -> int:
-        """For the latest build; `spans` also knows the past."""
+        """For how many merges a new level lasts. `spans` also knows those of earlier heights."""
         return min(build & -build, 1 << self.height)
 
     def holder(self, partition: int, build: int) -> int:
+        """The cloud that stores level t: (ceil(t / 2^m) + popcount(-t mod 2^m) + partition) mod 2.
+
+        The sum changes by one from a level to the merge that consumes it, so the holder flips. For
+        m = 2 and partition 0, level 6 gives 2 + popcount(2) = 3, so cloud 1. It is consumed by
+        merge 8, which gives 2 + popcount(0) = 2, so cloud 0.
+        """
         period = 1 << self.height
         return (-(-build // period) + (-build % period).bit_count() + partition) % 2
 
@@ -56,8 +75,8 @@ class Level:
     holder: int
     span: int
     top: bool
-    cap: int  # bounds its live blocks
-    size: int
+    cap: int  # the most live blocks that it can hold, and how many slots its merge keeps
+    size: int  # in slots
     depth: int  # the most cloud pads that any of its slots can wear
     digest: bytes | None = None  # set once the holder has proved that it stores the level
 
@@ -70,7 +89,7 @@ class Partition:
     levels: list[Level]  # open to reads, oldest first
     closing: list[Level]  # sources of merges that are planned but not committed
     number: int = 0  # of the latest plan
-    debt: int = 0
+    debt: int = 0  # each read adds 1, and each merge takes r off
 
     @classmethod
     def new(cls, parameters: Parameters, index: int) -> "Partition":
@@ -80,6 +99,7 @@ class Partition:
 
     @property
     def stored(self) -> list[Level]:
+        """Every level that the clouds must keep, counting those that are planned."""
         return self.closing + self.levels
 
     def level(self, build: int) -> Level:

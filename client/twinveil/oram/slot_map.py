@@ -20,10 +20,12 @@ NO_BLOCK = -(2**31)  # matches no name
 
 
 def uploaded_dummies(serials: Ints) -> Ints:
+    """Serials 0, 1, 2 get the names -1, -3, -5."""
     return -1 - 2 * serials
 
 
 def made_dummies(serials: Ints) -> Ints:
+    """Serials 0, 1, 2 get the names -2, -4, -6."""
     return -2 - 2 * serials
 
 
@@ -38,6 +40,8 @@ def _narrow(values: NDArray[np.integer], most: int) -> NDArray[np.signedinteger]
 
 
 class SlotMap:
+    """For each offset of one level: the slot's name and birth, and whether it is unread."""
+
     def __init__(self, names: Int32s, births: Int32s, unread: Mask, random: Randomness) -> None:
         self.names = names
         self.births = _narrow(births, int(births.max()))
@@ -49,6 +53,7 @@ class SlotMap:
 
     @property
     def live(self) -> Mask:
+        """The slots that hold a block's current content. Once read, a block has moved on."""
         return self.unread & (self.names >= 0)
 
     def read(self, block: int) -> int:
@@ -73,7 +78,11 @@ class SlotMap:
 
 @dataclass(frozen=True)
 class Salts:
-    """Each open's salt, with the first of the partition's builds that the open planned."""
+    """Each open's salt, with the first of the partition's builds that the open planned.
+
+    A salt is a random number that goes into the tweaks of the slots born while that open lasts.
+    With `firsts` (1, 7), births 1 to 6 have the first salt, and later ones the second.
+    """
 
     firsts: tuple[int, ...] = ()
     values: tuple[int, ...] = ()
@@ -85,6 +94,7 @@ class Salts:
         return np.array(self.values, np.int64)[np.searchsorted(self.firsts, births, "right") - 1]
 
     def extended(self, build: int, salt: int, oldest_birth: int) -> "Salts":
+        """With `salt` from `build` on, and without those that no slot can need any more."""
         if self.values[-1:] == (salt,):
             return self
         first = max(0, bisect_right(self.firsts, oldest_birth) - 1)

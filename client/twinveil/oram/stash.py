@@ -1,4 +1,8 @@
-"""Which blocks wait in the stash, for which partition, and in which cell of the client's disk."""
+"""The stash: blocks that wait on the client's disk for their partition's next merge.
+
+Each is in a *cell*, a numbered place of one block's size. This module knows which block is in which
+cell. How full the stash is must never influence anything that a cloud sees.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,8 @@
-"""Opening the clouds' answers to reads."""
+"""Opening the clouds' answers to reads.
+
+An answer is the XOR of one slot from each level. With every pad and the mask taken off, the dummies
+are zeros, so what is left is the block's codeword, or zeros if only dummies were read.
+"""
 
 from collections.abc import Sequence
 

@@ -1,5 +1,8 @@
 """The bytes of a merge: what the client sends, and the hash that the holder must answer with.
 
+The shuffler's *line-up* is the new level before it is permuted: the kept slots of each source in
+offset order, then the client's uploads, then zero slots up to the level's size.
+
 All of it follows from the plan and from slot maps that never change, so it may run in a thread.
 """
 
@@ -77,6 +80,7 @@ class Merge:
         return self._slots(source, np.flatnonzero(keep))
 
     def seal(self, blocks: Sequence[bytes]) -> Rows:
+        """The uploads' codewords, from the contents of the plan's stash cells."""
         names = self._line_up.name[self._uploaded]
         return self._codewords.seal(self.plan.partition, names, blocks, self.plan.nonces)
 

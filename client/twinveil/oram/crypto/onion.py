@@ -4,6 +4,14 @@ A slot wears the client's pad, unless a cloud made it, and one pad from the shuf
 that it has been through. Those builds are its birth, that plus its span, and so on up to the level
 that it is in. Their shufflers alternate, since each merge hands its level to the other cloud.
 
+Take height 2, and a block uploaded at build 5. It goes through builds 5, 6 and 8, so in level 8 it
+wears the client's pad and three more: from clouds 1, 0 and 1. It would gain one with every further
+top. So a top merge *peels* its oldest slots: for each, the client uploads a *patch*, which is all
+that slot's pads XOR one new client pad. The slot's birth is then that merge.
+
+A pad is chosen by a 12-byte *tweak*, which only the client can derive. A cloud is handed the tweaks
+of the pads that it is to put on, and cannot tell which of them belong to the same slot.
+
 A young slot takes as much work as the oldest that could be in its place: the pads that it does not
 wear are computed all the same, and then zeroed.
 """
