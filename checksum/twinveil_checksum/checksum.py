@@ -24,6 +24,7 @@ class Checksum:
 
     @property
     def width_bytes(self) -> int:
+        """How many bytes each row must have."""
         return self.matrix.width_bytes
 
     def many(self, rows: NDArray[np.uint8]) -> NDArray[np.uint8]:

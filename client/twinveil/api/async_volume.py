@@ -23,9 +23,13 @@ from twinveil_protocol.wire.arrays import Buffer
 
 
 class AsyncVolume(ClosedVolumeOperations, Upkeep):
-    """An oblivious block store. It belongs to the event loop that opened it.
+    """An oblivious block store for asyncio programs. Get one from `create` or `open`.
 
-    Calls take effect in the order in which they start, and a write that has returned is durable.
+    It belongs to the event loop that opened it. Calls take effect in the order in which they start,
+    and a write that has returned is durable. Cancelling a call drops those of its accesses that are
+    not yet planned; the others still finish.
+
+    `create` and `open` may be awaited, or used in `async with`, which also closes the volume.
     """
 
     def __init__(self, parts: opening.Parts) -> None:
@@ -46,10 +50,15 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         tuning: Tuning | str = "default",
         timeout: float = DEFAULT_TIMEOUT,
     ) -> "Opening":
-        """Create a volume in a new or empty folder. Await the result, or use it in `async with`.
+        """Create a volume in the new or empty folder `path`, and return it open.
 
+        `size` is in bytes, and a multiple of `block_size`, which may be from 1 KiB to 1 MiB.
         `agents` is an invite for each cloud, or "local" for two agents on this machine, which is
-        for trying and testing and hides nothing from the machine's owner.
+        for trying and testing and hides nothing from the machine's owner. `passphrase` seals the
+        folder. `tuning` is "default", "frugal" or a `Tuning`. `timeout` is how many seconds any
+        call waits out an outage.
+
+        Raises VolumeExistsError if the folder is not empty.
         """
         clouds, invites = arguments.invites_or_local(agents)
         parameters = arguments.parameters_for(size, block_size, clouds, tuning)
@@ -69,10 +78,14 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
     def open(
         path: PathLike, *, passphrase: str, timeout: float = DEFAULT_TIMEOUT, connect: bool = True
     ) -> "Opening":
-        """`timeout` is how many seconds any call waits out an outage.
+        """Open the volume in the folder `path`, and finish what the last process left unfinished.
 
-        Without `connect`, no agent is contacted until a call needs one, so that a volume whose
-        agent has died or moved can be opened and mended.
+        `timeout` is how many seconds any call waits out an outage. With `connect=False`, no agent
+        is contacted until a call needs one, so that a volume whose agent has died or moved can be
+        opened and mended.
+
+        Raises VolumeNotFoundError, WrongPassphraseError, or VolumeLockedError if the volume is open
+        elsewhere.
         """
         check_passphrase(passphrase)
         seconds = arguments.seconds(timeout)
@@ -81,6 +94,7 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         )
 
     async def close(self) -> None:
+        """Finish planned work if possible, and unlock the folder. Closing twice is harmless."""
         if os.getpid() != self._process:
             return  # a forked child must leave its parent's volume alone
         self._closing = self._closing or asyncio.ensure_future(self._parts.stack.aclose())
@@ -98,21 +112,26 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
 
     @property
     def path(self) -> Path:
+        """The volume's folder, which holds the client's state."""
         return self._parts.folder.path
 
     @property
     def size(self) -> int:
+        """How many bytes the volume holds: `block_count` times `block_size`."""
         return self._parameters.size_bytes
 
     @property
     def block_size(self) -> int:
+        """How many bytes each block holds."""
         return self._parameters.block_bytes
 
     @property
     def block_count(self) -> int:
+        """How many blocks there are. Their ids run from 0 to `block_count - 1`."""
         return self._parameters.blocks
 
     def stats(self) -> Stats:
+        """Return the accesses and the traffic since the volume was opened."""
         return Stats(
             accesses=self._engine.pipeline.answered,
             bytes_sent=self._parts.meter.bytes_sent,
@@ -121,12 +140,15 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         )
 
     def status(self) -> Status:
+        """Return the volume's parameters, agents and pending work. No agent is contacted."""
         return status_of(self._engine.state)
 
     async def read_block(self, block_id: int) -> bytes:
+        """Return one block. A block that was never written reads as zeros."""
         return (await self.read_blocks([block_id]))[0]
 
     async def write_block(self, block_id: int, data: Buffer) -> None:
+        """Replace one block with `data`, which is bytes-like and exactly `block_size` long."""
         await self._write([arguments.whole_block(self._parameters, block_id, data)])
 
     async def discard_block(self, block_id: int) -> None:
@@ -134,23 +156,29 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         await self._write([Access(arguments.block_id(self._parameters, block_id), discard=True)])
 
     async def read_blocks(self, block_ids: Iterable[int]) -> list[bytes]:
-        """Pipelined. The blocks come in the order asked."""
+        """Return several blocks in the order asked. It is faster than a call for each."""
         return await self._engine.access(
             [Access(arguments.block_id(self._parameters, block)) for block in block_ids]
         )
 
     async def write_blocks(self, blocks: Mapping[int, Buffer]) -> None:
-        """Pipelined. If it is interrupted, each block is either old or new."""
+        """Replace several blocks, given as {id: data}. It is faster than a call for each.
+
+        It is not atomic: if it is interrupted, each block is either old or new.
+        """
         await self._write([arguments.whole_block(self._parameters, *x) for x in blocks.items()])
 
     async def pread(self, offset: int, length: int) -> bytes:
-        """One access for each block that the range touches."""
+        """Return `length` bytes from byte `offset`, at one access for each block touched."""
         pieces = list(arguments.pieces(self._parameters, offset, length))
         blocks = await self._engine.access([Access(block) for block, _, _ in pieces])
         return b"".join([x[start:end] for x, (_, start, end) in zip(blocks, pieces, strict=True)])
 
     async def pwrite(self, offset: int, data: Buffer) -> None:
-        """One access for each block that the range touches, even in part."""
+        """Write `data` at byte `offset`, at one access for each block touched, even in part.
+
+        It is not atomic: if it is interrupted, each block is either old or new.
+        """
         data, accesses, done = arguments.as_bytes(data), [], 0
         for block, start, end in arguments.pieces(self._parameters, offset, len(data)):
             accesses.append(Access(block, data[done : done + end - start], start))
@@ -160,7 +188,11 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
     async def access(
         self, accesses: Iterable[Access], *, contents: Contents = "blocks"
     ) -> list[bytes]:
-        """Any mix of accesses, pipelined. Returns each block as it was before its access."""
+        """Make any mix of accesses, and return each block as it was before its access.
+
+        A volume holds either raw blocks or files, whichever was written first. A file layer passes
+        `contents="files"`. A write of the other kind raises WrongContentsError.
+        """
         if contents not in ("blocks", "files"):
             raise ValueError(f'contents must be "blocks" or "files", not {contents!r}')
         checked = [arguments.checked(self._parameters, access) for access in accesses]
@@ -170,7 +202,10 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         await self._engine.access(accesses, keep_results=False)
 
     async def read_records(self) -> dict[bytes, bytes]:
-        """The named values that a file layer keeps in the client's state. It costs no access."""
+        """Return all records: the named values that a file layer keeps in the client's state.
+
+        It costs no access.
+        """
         self._engine.check_running()
         return dict(self._engine.state.records.values)
 
@@ -180,7 +215,11 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         self._engine.state.records.check(_as_records(changes), limit_bytes(self.size), spare_bytes)
 
     async def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
-        """Set records, or delete them with None: durably, and all or nothing."""
+        """Set records, or delete them with None: durably, and all or nothing.
+
+        It costs no access, and marks the volume as one that holds files. Raises VolumeFullError if
+        the records would outgrow their limit.
+        """
         checked = _as_records(changes)
         engine, state = self._engine, self._engine.state
         engine.check_running()

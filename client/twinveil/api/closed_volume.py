@@ -15,16 +15,21 @@ from twinveil.state.wrapping import check_passphrase
 
 
 class ClosedVolumeOperations:
+    """The static methods of `AsyncVolume` that take a folder or a recovery file."""
+
     @staticmethod
     async def inspect(path: PathLike, *, passphrase: str) -> Status:
-        """The status of a volume that is not open. No agent is contacted."""
+        """Return the status of a volume that is not open. No agent is contacted."""
         check_passphrase(passphrase)
         async with AsyncExitStack() as stack:
             return status_of((await opening.unlock(stack, path, passphrase))[1])
 
     @staticmethod
     async def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:
-        """Write the recovery file of a volume that is not open, under the same passphrase."""
+        """Write the recovery file of a volume that is not open, under the same passphrase.
+
+        `restore` needs that file once the folder is lost. An existing file is never overwritten.
+        """
         check_passphrase(passphrase)
         async with AsyncExitStack() as stack:
             folder, state = await opening.unlock(stack, path, passphrase)
@@ -32,7 +37,10 @@ class ClosedVolumeOperations:
 
     @staticmethod
     async def change_passphrase(path: PathLike, *, passphrase: str, new_passphrase: str) -> None:
-        """Of a volume that is not open. Recovery files exported earlier keep the old one."""
+        """Change the passphrase of a volume that is not open.
+
+        Recovery files that were exported earlier keep the old passphrase.
+        """
         check_passphrase(passphrase)
         check_passphrase(new_passphrase)
         async with AsyncExitStack() as stack:
@@ -52,10 +60,11 @@ class ClosedVolumeOperations:
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> Recovery:
-        """Bring the last checkpoint back into a new folder.
+        """Bring the last checkpoint back into the new folder `path`, from a recovery file.
 
-        If nothing has happened since, the folder takes the volume over. Otherwise it gets a copy,
-        on `agents` if given. `addresses` maps agents that have moved to where they are now.
+        If the volume has not been used since the checkpoint, the folder takes it over. Otherwise it
+        gets a copy, on `agents` if given. `addresses` maps agents that have moved to their new
+        addresses. `progress(done, total)` is called after each partition that is copied.
 
         Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
         result then warns that the checkpoint may not be the newest.
@@ -74,7 +83,11 @@ class ClosedVolumeOperations:
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> Recovery:
-        """Copy what survives of a stopped, stale or damaged volume into a new one."""
+        """Copy what survives of a stopped, stale or damaged volume into a new one at `new_path`.
+
+        `agents`, `skip_unreachable` and `progress` are as for `restore`. The result lists the
+        blocks that were lost.
+        """
         options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
         return await restore.salvage(path, new_path, options)
 
@@ -86,7 +99,10 @@ class ClosedVolumeOperations:
         skip_unreachable: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
-        """Remove a volume from its clouds for good, given its folder or its recovery file."""
+        """Remove a volume from its clouds for good, given its folder or its recovery file.
+
+        Every agent must answer, unless `skip_unreachable` is set.
+        """
         check_passphrase(passphrase)
         await restore.destroy(path, passphrase, arguments.seconds(timeout), skip_unreachable)
 

@@ -32,13 +32,23 @@ _SAMPLED_COUNTERS = 512
 
 @dataclass(frozen=True, kw_only=True)
 class Prices:
-    """In dollars. The defaults are rough list prices for S3, and leave the agents' machines out."""
+    """What the clouds charge, in dollars, for `estimate_volume`.
 
-    storage: float = 0.023  # for a GB and a month
-    egress: float = 0.09  # for a GB that leaves a cloud
-    puts: float = 5.0  # for a million
-    gets: float = 0.4  # for a million
-    agent: float = 0.0  # for a machine and a month
+    The defaults are rough list prices for S3, and leave the agents' machines out.
+
+    Attributes:
+        storage: For keeping a GB for a month.
+        egress: For a GB that leaves a cloud.
+        puts: For a million PUT requests.
+        gets: For a million GET requests.
+        agent: For running one agent's machine for a month.
+    """
+
+    storage: float = 0.023
+    egress: float = 0.09
+    puts: float = 5.0
+    gets: float = 0.4
+    agent: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -47,6 +57,30 @@ class Prices:
 
 @dataclass(frozen=True)
 class Estimate:
+    """What a full volume takes in its steady state, from `estimate_volume`.
+
+    Attributes:
+        size: How many bytes the volume holds.
+        block_size: How many bytes each block holds.
+        blocks: How many blocks there are.
+        clouds: 2, or 1 for a one-cloud volume.
+        partitions: Into how many parts the ORAM is divided.
+        capacity: The most blocks that one partition can hold.
+        height: How many levels a partition has below its top level.
+        tuning: The tuning that the figures are for.
+        unsupported: Why no such volume can be created, or None if it can.
+        client_disk_bytes: The size of the closed folder, stash included.
+        stash_bytes: The part of that taken by blocks that wait for a merge.
+        bytes_sent: By the client, for each access.
+        bytes_received: By the client, for each access.
+        bytes_between_clouds: For each access.
+        stored_bytes: In all clouds, without a checkpoint.
+        biggest_merge_bytes: The size of the largest level that a merge builds.
+        merge_memory_bytes: The least memory for merges that an agent can be configured with.
+        accesses_per_day: The use that the cost is for.
+        monthly_cost: Dollars for "storage", "egress", "requests" and "agents", and their "total".
+    """
+
     size: int
     block_size: int
     blocks: int
@@ -55,17 +89,17 @@ class Estimate:
     capacity: int
     height: int
     tuning: Tuning
-    unsupported: str | None  # why no such volume can be created
-    client_disk_bytes: int  # of the closed folder, stash included
+    unsupported: str | None
+    client_disk_bytes: int
     stash_bytes: int
-    bytes_sent: float  # this and the next two are for each access
+    bytes_sent: float
     bytes_received: float
     bytes_between_clouds: float
-    stored_bytes: int  # in all clouds, without a checkpoint
+    stored_bytes: int
     biggest_merge_bytes: int
-    merge_memory_bytes: int  # the least that an agent can be configured with
+    merge_memory_bytes: int
     accesses_per_day: float
-    monthly_cost: dict[str, float]  # by item, and their "total"
+    monthly_cost: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -87,7 +121,12 @@ def estimate_volume(
     accesses_per_day: float = 0,
     prices: Prices | None = None,
 ) -> Estimate:
-    """For any size up to 1 PiB, even one past what a volume supports."""
+    """Work out a volume's traffic, storage and cost, without creating it or contacting anyone.
+
+    `size`, `block_size` and `tuning` are as for `Volume.create`, but any size up to 1 PiB is
+    accepted, even one past what a volume supports. `accesses_per_day` and `prices` affect only the
+    monthly cost.
+    """
     if arguments.integer("size", size, 1, 2**200) > MAX_SIZE_BYTES:
         raise ValueError(f"size must be at most {format_size(MAX_SIZE_BYTES)}")
     _check_amount("accesses_per_day", accesses_per_day)

@@ -8,16 +8,32 @@ from twinveil.state.state import Contents, State
 
 @dataclass(frozen=True)
 class Stats:
-    """Totals since the volume was opened."""
+    """Totals since the volume was opened, from `Volume.stats`.
+
+    Attributes:
+        accesses: Accesses answered.
+        bytes_sent: Counted at the client's sockets, TLS included.
+        bytes_received: Counted in the same way.
+        bytes_between_clouds: The slots that the client ordered moved, without framing.
+    """
 
     accesses: int
-    bytes_sent: int  # at the client's sockets, TLS included
+    bytes_sent: int
     bytes_received: int
-    bytes_between_clouds: int  # the slots that the client ordered moved, without framing
+    bytes_between_clouds: int
 
 
 @dataclass(frozen=True)
 class AgentInfo:
+    """One of the agents that serve a volume.
+
+    Attributes:
+        name: What calls and commands know it by.
+        cloud: Which cloud it belongs to, 0 or 1.
+        address: Where the client reaches it.
+        partitions: How many of the volume's partitions it serves.
+    """
+
     name: str
     cloud: int
     address: str
@@ -26,6 +42,26 @@ class AgentInfo:
 
 @dataclass(frozen=True)
 class Status:
+    """A volume's parameters and pending work, from `Volume.status` or `Volume.inspect`.
+
+    Attributes:
+        id: The volume's id, in hex.
+        size: How many bytes it holds.
+        block_size: How many bytes each block holds.
+        clouds: 2, or 1 for a one-cloud volume.
+        partitions: Into how many parts the ORAM is divided.
+        local: Whether its agents run on this machine.
+        contents: "blocks" or "files", whichever was first written; until then None.
+        agents: The agents that serve it.
+        accesses: Accesses in the volume's whole life.
+        stash_blocks: Blocks that wait on the client's disk for a merge.
+        merges_due: Merges that are yet to be planned.
+        unfinished_plans: Reads and merges that are planned but not finished.
+        stored_bytes: In all clouds, not counting what only a checkpoint keeps.
+        checkpoint_at: The time of the last checkpoint, or None.
+        failed_checks: Checks that failed in the volume's whole life, even if a retry succeeded.
+    """
+
     id: str
     size: int
     block_size: int
@@ -34,13 +70,13 @@ class Status:
     local: bool
     contents: Contents | None
     agents: tuple[AgentInfo, ...]
-    accesses: int  # in the volume's whole life
+    accesses: int
     stash_blocks: int
     merges_due: int
     unfinished_plans: int
-    stored_bytes: int  # in all clouds, not counting what only a checkpoint keeps
+    stored_bytes: int
     checkpoint_at: datetime | None
-    failed_checks: int = 0  # in the volume's whole life, even if a retry then succeeded
+    failed_checks: int = 0
 
 
 def status_of(state: State) -> Status:

@@ -14,6 +14,8 @@ from twinveil_protocol.wire.invite import Invite
 
 
 class Upkeep:
+    """The methods of `AsyncVolume` for checkpoints, checks, growth and changes of agents."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._roster = Roster(engine, dial_as_stranger, time.time)
@@ -39,7 +41,7 @@ class Upkeep:
         return await diagnose(self._engine)
 
     async def grow(self, size: int) -> None:
-        """Raise the size. No data moves, and the new blocks read as zeros."""
+        """Raise the size to `size` bytes. No data moves, and the new blocks read as zeros."""
         parameters = self._engine.state.parameters
         blocks = arguments.block_count(size, parameters.block_bytes)
         arguments.check_level_limit(replace(parameters, blocks=blocks))
@@ -48,10 +50,11 @@ class Upkeep:
     async def add_agent(
         self, invite: str, *, cloud: int | None = None, replaces: str | None = None
     ) -> str:
-        """Give a new agent its share of a cloud's partitions, and return its name.
+        """Give the agent behind `invite` its share of a cloud's partitions, and return its name.
 
-        With `replaces`, it gets exactly that agent's, and that one is removed. If the two share a
-        store, the old one may be dead. `cloud` is needed unless a shared store or `replaces` tells.
+        `replaces` names an agent whose partitions the new one gets instead, and which is then
+        removed. If the two share a store, the old one may be dead. `cloud` (0 or 1) is needed
+        unless `replaces` or a shared store shows which cloud is meant.
         """
         if cloud is not None:
             cloud = arguments.integer("cloud", cloud, 0, self._engine.state.parameters.clouds - 1)
@@ -65,8 +68,15 @@ class Upkeep:
         await self._roster.remove(agent)
 
     async def set_agent_address(self, agent: str, address: str) -> None:
+        """Record that an agent has moved to `address`. `agent` is its name or its old address.
+
+        If the old address is dead, open the volume with `connect=False` first.
+        """
         await self._roster.set_address(agent, address)
 
     async def rebalance(self, *, dry_run: bool = False) -> Rebalance:
-        """Move few partitions so that the busiest agent has least. Needs the `placement` extra."""
+        """Move as few partitions as it takes to give the busiest agent the least load.
+
+        With `dry_run`, only return what would move. It needs the `placement` extra.
+        """
         return await self._roster.rebalance(dry_run)

@@ -1,53 +1,36 @@
-"""The public API for blocking programs: `AsyncVolume`, run on a thread of its own."""
+"""The public API for blocking programs: `AsyncVolume`, run on a thread of its own.
 
-import functools
-from collections.abc import Callable, Coroutine, Mapping
+Each method is written out, so that `help()`, editors and type checkers see its parameters, result
+and docstring. tests/client/api/test_documented.py holds them in step with `AsyncVolume`'s.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import TypeVar
 
-from twinveil.api.async_volume import AsyncVolume
+from twinveil.api.async_volume import AsyncVolume, Opening
 from twinveil.api.loop_thread import LoopThread, run_alone
 from twinveil.api.reports import Stats, Status
+from twinveil.fleet.diagnosis import Diagnosis
+from twinveil.fleet.roster import Rebalance
+from twinveil.links.backoff import DEFAULT_TIMEOUT
+from twinveil.oram.parameters import Tuning
+from twinveil.oram.plans import Access
+from twinveil.recovery.check import Check
+from twinveil.recovery.read_out import Progress
+from twinveil.recovery.restore import Recovery
+from twinveil.state.folder import PathLike
+from twinveil.state.state import Contents
+from twinveil_protocol.wire.arrays import Buffer
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _blocking(
-    method: Callable[Concatenate[AsyncVolume, P], Coroutine[Any, Any, T]],
-) -> Callable[Concatenate["Volume", P], T]:
-    @functools.wraps(method)
-    def call(self: "Volume", /, *arguments: P.args, **options: P.kwargs) -> T:
-        return self._thread.run(method(self._volume, *arguments, **options))
-
-    return call
-
-
-def _opening(function: Callable[P, Coroutine[Any, Any, AsyncVolume]]) -> Callable[P, "Volume"]:
-    @functools.wraps(function)
-    def call(*arguments: P.args, **options: P.kwargs) -> "Volume":
-        work, thread = function(*arguments, **options), LoopThread()
-        try:
-            return Volume(thread, thread.run(work))
-        except BaseException:
-            thread.close()
-            raise
-
-    return call
-
-
-def _standalone(function: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
-    @functools.wraps(function)
-    def call(*arguments: P.args, **options: P.kwargs) -> T:
-        return run_alone(function(*arguments, **options))
-
-    return call
-
-
 class Volume:
-    """An oblivious block store. Any thread may call it, also from inside a running event loop.
+    """An oblivious block store. Get one from `create` or `open`, best in a `with` statement.
 
-    Calls take effect in the order in which they start, and a write that has returned is durable.
+    Any thread may call it, also from inside a running event loop. Calls take effect in the order in
+    which they start, and a write that has returned is durable. A program's exit closes it.
     """
 
     def __init__(self, thread: LoopThread, volume: AsyncVolume) -> None:
@@ -56,70 +39,68 @@ class Volume:
         self._volume = volume
         thread.last_work = volume.close
 
-    create = staticmethod(_opening(AsyncVolume.create))
-    open = staticmethod(_opening(AsyncVolume.open))
-    inspect = staticmethod(_standalone(AsyncVolume.inspect))
-    export_key = staticmethod(_standalone(AsyncVolume.export_key))
-    change_passphrase = staticmethod(_standalone(AsyncVolume.change_passphrase))
-    restore = staticmethod(_standalone(AsyncVolume.restore))
-    salvage = staticmethod(_standalone(AsyncVolume.salvage))
-    destroy = staticmethod(_standalone(AsyncVolume.destroy))
+    def _call(self, function: Callable[[], T]) -> T:
+        """Call a plain function on the volume's thread, where it sees no half-made change."""
 
-    read_block = _blocking(AsyncVolume.read_block)
-    write_block = _blocking(AsyncVolume.write_block)
-    discard_block = _blocking(AsyncVolume.discard_block)
-    read_blocks = _blocking(AsyncVolume.read_blocks)
-    write_blocks = _blocking(AsyncVolume.write_blocks)
-    pread = _blocking(AsyncVolume.pread)
-    pwrite = _blocking(AsyncVolume.pwrite)
-    access = _blocking(AsyncVolume.access)
-    settle = _blocking(AsyncVolume.settle)
-    checkpoint = _blocking(AsyncVolume.checkpoint)
-    check = _blocking(AsyncVolume.check)
-    diagnose = _blocking(AsyncVolume.diagnose)
-    grow = _blocking(AsyncVolume.grow)
-    add_agent = _blocking(AsyncVolume.add_agent)
-    remove_agent = _blocking(AsyncVolume.remove_agent)
-    set_agent_address = _blocking(AsyncVolume.set_agent_address)
-    rebalance = _blocking(AsyncVolume.rebalance)
-    read_records = _blocking(AsyncVolume.read_records)
-    write_records = _blocking(AsyncVolume.write_records)
+        async def work() -> T:
+            return function()
 
-    @property
-    def path(self) -> Path:
-        return self._volume.path
+        return self._thread.run(work())
 
-    @property
-    def size(self) -> int:
-        return self._volume.size
+    # Opening and closing
 
-    @property
-    def block_size(self) -> int:
-        return self._volume.block_size
+    @staticmethod
+    def create(
+        path: PathLike,
+        size: int,
+        block_size: int = 4096,
+        *,
+        agents: str | Sequence[str],
+        passphrase: str,
+        tuning: Tuning | str = "default",
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> "Volume":
+        """Create a volume in the new or empty folder `path`, and return it open.
 
-    @property
-    def block_count(self) -> int:
-        return self._volume.block_count
+        `size` is in bytes, and a multiple of `block_size`, which may be from 1 KiB to 1 MiB.
+        `agents` is an invite for each cloud, or "local" for two agents on this machine, which is
+        for trying and testing and hides nothing from the machine's owner. `passphrase` seals the
+        folder. `tuning` is "default", "frugal" or a `Tuning`. `timeout` is how many seconds any
+        call waits out an outage.
 
-    def stats(self) -> Stats:
-        return self._volume.stats()
+        Raises VolumeExistsError if the folder is not empty.
+        """
+        return _on_own_thread(
+            AsyncVolume.create(
+                path,
+                size,
+                block_size,
+                agents=agents,
+                passphrase=passphrase,
+                tuning=tuning,
+                timeout=timeout,
+            )
+        )
 
-    def status(self) -> Status:
-        async def between_steps() -> Status:
-            return self._volume.status()
+    @staticmethod
+    def open(
+        path: PathLike, *, passphrase: str, timeout: float = DEFAULT_TIMEOUT, connect: bool = True
+    ) -> "Volume":
+        """Open the volume in the folder `path`, and finish what the last process left unfinished.
 
-        return self._thread.run(between_steps())
+        `timeout` is how many seconds any call waits out an outage. With `connect=False`, no agent
+        is contacted until a call needs one, so that a volume whose agent has died or moved can be
+        opened and mended.
 
-    def check_records(self, changes: Mapping[bytes, bytes | None], *, spare_bytes: int = 0) -> None:
-        """Raise VolumeFullError unless `write_records(changes)` would leave `spare_bytes` free."""
-
-        async def between_steps() -> None:
-            self._volume.check_records(changes, spare_bytes=spare_bytes)
-
-        self._thread.run(between_steps())
+        Raises VolumeNotFoundError, WrongPassphraseError, or VolumeLockedError if the volume is open
+        elsewhere.
+        """
+        return _on_own_thread(
+            AsyncVolume.open(path, passphrase=passphrase, timeout=timeout, connect=connect)
+        )
 
     def close(self) -> None:
-        """Finish planned work if possible, and unlock. A program's exit does the same."""
+        """Finish planned work if possible, and unlock the folder. Closing twice is harmless."""
         self._thread.close()
 
     def __enter__(self) -> "Volume":
@@ -127,3 +108,268 @@ class Volume:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    # Facts
+
+    @property
+    def path(self) -> Path:
+        """The volume's folder, which holds the client's state."""
+        return self._volume.path
+
+    @property
+    def size(self) -> int:
+        """How many bytes the volume holds: `block_count` times `block_size`."""
+        return self._volume.size
+
+    @property
+    def block_size(self) -> int:
+        """How many bytes each block holds."""
+        return self._volume.block_size
+
+    @property
+    def block_count(self) -> int:
+        """How many blocks there are. Their ids run from 0 to `block_count - 1`."""
+        return self._volume.block_count
+
+    def stats(self) -> Stats:
+        """Return the accesses and the traffic since the volume was opened."""
+        return self._volume.stats()
+
+    def status(self) -> Status:
+        """Return the volume's parameters, agents and pending work. No agent is contacted."""
+        return self._call(self._volume.status)
+
+    # Reading and writing
+
+    def read_block(self, block_id: int) -> bytes:
+        """Return one block. A block that was never written reads as zeros."""
+        return self._thread.run(self._volume.read_block(block_id))
+
+    def write_block(self, block_id: int, data: Buffer) -> None:
+        """Replace one block with `data`, which is bytes-like and exactly `block_size` long."""
+        self._thread.run(self._volume.write_block(block_id, data))
+
+    def discard_block(self, block_id: int) -> None:
+        """Forget a block, so that it reads as zeros."""
+        self._thread.run(self._volume.discard_block(block_id))
+
+    def read_blocks(self, block_ids: Iterable[int]) -> list[bytes]:
+        """Return several blocks in the order asked. It is faster than a call for each."""
+        return self._thread.run(self._volume.read_blocks(block_ids))
+
+    def write_blocks(self, blocks: Mapping[int, Buffer]) -> None:
+        """Replace several blocks, given as {id: data}. It is faster than a call for each.
+
+        It is not atomic: if it is interrupted, each block is either old or new.
+        """
+        self._thread.run(self._volume.write_blocks(blocks))
+
+    def pread(self, offset: int, length: int) -> bytes:
+        """Return `length` bytes from byte `offset`, at one access for each block touched."""
+        return self._thread.run(self._volume.pread(offset, length))
+
+    def pwrite(self, offset: int, data: Buffer) -> None:
+        """Write `data` at byte `offset`, at one access for each block touched, even in part.
+
+        It is not atomic: if it is interrupted, each block is either old or new.
+        """
+        self._thread.run(self._volume.pwrite(offset, data))
+
+    def access(self, accesses: Iterable[Access], *, contents: Contents = "blocks") -> list[bytes]:
+        """Make any mix of accesses, and return each block as it was before its access.
+
+        A volume holds either raw blocks or files, whichever was written first. A file layer passes
+        `contents="files"`. A write of the other kind raises WrongContentsError.
+        """
+        return self._thread.run(self._volume.access(accesses, contents=contents))
+
+    # Records, for a file layer
+
+    def read_records(self) -> dict[bytes, bytes]:
+        """Return all records: the named values that a file layer keeps in the client's state.
+
+        It costs no access.
+        """
+        return self._thread.run(self._volume.read_records())
+
+    def check_records(self, changes: Mapping[bytes, bytes | None], *, spare_bytes: int = 0) -> None:
+        """Raise VolumeFullError unless `write_records(changes)` would leave `spare_bytes` free."""
+        self._call(lambda: self._volume.check_records(changes, spare_bytes=spare_bytes))
+
+    def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Set records, or delete them with None: durably, and all or nothing.
+
+        It costs no access, and marks the volume as one that holds files. Raises VolumeFullError if
+        the records would outgrow their limit.
+        """
+        self._thread.run(self._volume.write_records(changes))
+
+    # Upkeep
+
+    def settle(self) -> None:
+        """Run every merge that is due now, instead of when the volume is next idle."""
+        self._thread.run(self._volume.settle())
+
+    def checkpoint(self) -> None:
+        """Store the sealed state in the clouds, for `restore`. Later calls wait for it."""
+        self._thread.run(self._volume.checkpoint())
+
+    def check(self) -> Check:
+        """Have the agents hash again all that they store. Later calls wait until it is done."""
+        return self._thread.run(self._volume.check())
+
+    def diagnose(self) -> Diagnosis:
+        """Try each link and store. Open with `connect=False` to diagnose a volume that is down."""
+        return self._thread.run(self._volume.diagnose())
+
+    def grow(self, size: int) -> None:
+        """Raise the size to `size` bytes. No data moves, and the new blocks read as zeros."""
+        self._thread.run(self._volume.grow(size))
+
+    def add_agent(
+        self, invite: str, *, cloud: int | None = None, replaces: str | None = None
+    ) -> str:
+        """Give the agent behind `invite` its share of a cloud's partitions, and return its name.
+
+        `replaces` names an agent whose partitions the new one gets instead, and which is then
+        removed. If the two share a store, the old one may be dead. `cloud` (0 or 1) is needed
+        unless `replaces` or a shared store shows which cloud is meant.
+        """
+        return self._thread.run(self._volume.add_agent(invite, cloud=cloud, replaces=replaces))
+
+    def remove_agent(self, agent: str) -> None:
+        """Hand an agent's partitions to others. It may be dead if one of them shares its store.
+
+        `agent` is a name or an address. If the volume has a checkpoint, this takes a new one.
+        """
+        self._thread.run(self._volume.remove_agent(agent))
+
+    def set_agent_address(self, agent: str, address: str) -> None:
+        """Record that an agent has moved to `address`. `agent` is its name or its old address.
+
+        If the old address is dead, open the volume with `connect=False` first.
+        """
+        self._thread.run(self._volume.set_agent_address(agent, address))
+
+    def rebalance(self, *, dry_run: bool = False) -> Rebalance:
+        """Move as few partitions as it takes to give the busiest agent the least load.
+
+        With `dry_run`, only return what would move. It needs the `placement` extra.
+        """
+        return self._thread.run(self._volume.rebalance(dry_run=dry_run))
+
+    # A volume that is not open
+
+    @staticmethod
+    def inspect(path: PathLike, *, passphrase: str) -> Status:
+        """Return the status of a volume that is not open. No agent is contacted."""
+        return run_alone(AsyncVolume.inspect(path, passphrase=passphrase))
+
+    @staticmethod
+    def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:
+        """Write the recovery file of a volume that is not open, under the same passphrase.
+
+        `restore` needs that file once the folder is lost. An existing file is never overwritten.
+        """
+        run_alone(AsyncVolume.export_key(path, key_file, passphrase=passphrase))
+
+    @staticmethod
+    def change_passphrase(path: PathLike, *, passphrase: str, new_passphrase: str) -> None:
+        """Change the passphrase of a volume that is not open.
+
+        Recovery files that were exported earlier keep the old passphrase.
+        """
+        run_alone(
+            AsyncVolume.change_passphrase(
+                path, passphrase=passphrase, new_passphrase=new_passphrase
+            )
+        )
+
+    @staticmethod
+    def restore(
+        key_file: PathLike,
+        path: PathLike,
+        *,
+        passphrase: str,
+        agents: str | Sequence[str] | None = None,
+        addresses: Mapping[str, str] | None = None,
+        skip_unreachable: bool = False,
+        progress: Progress | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> Recovery:
+        """Bring the last checkpoint back into the new folder `path`, from a recovery file.
+
+        If the volume has not been used since the checkpoint, the folder takes it over. Otherwise it
+        gets a copy, on `agents` if given. `addresses` maps agents that have moved to their new
+        addresses. `progress(done, total)` is called after each partition that is copied.
+
+        Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
+        result then warns that the checkpoint may not be the newest.
+        """
+        return run_alone(
+            AsyncVolume.restore(
+                key_file,
+                path,
+                passphrase=passphrase,
+                agents=agents,
+                addresses=addresses,
+                skip_unreachable=skip_unreachable,
+                progress=progress,
+                timeout=timeout,
+            )
+        )
+
+    @staticmethod
+    def salvage(
+        path: PathLike,
+        new_path: PathLike,
+        *,
+        passphrase: str,
+        agents: str | Sequence[str] | None = None,
+        skip_unreachable: bool = False,
+        progress: Progress | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> Recovery:
+        """Copy what survives of a stopped, stale or damaged volume into a new one at `new_path`.
+
+        `agents`, `skip_unreachable` and `progress` are as for `restore`. The result lists the
+        blocks that were lost.
+        """
+        return run_alone(
+            AsyncVolume.salvage(
+                path,
+                new_path,
+                passphrase=passphrase,
+                agents=agents,
+                skip_unreachable=skip_unreachable,
+                progress=progress,
+                timeout=timeout,
+            )
+        )
+
+    @staticmethod
+    def destroy(
+        path: PathLike,
+        *,
+        passphrase: str,
+        skip_unreachable: bool = False,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> None:
+        """Remove a volume from its clouds for good, given its folder or its recovery file.
+
+        Every agent must answer, unless `skip_unreachable` is set.
+        """
+        run_alone(
+            AsyncVolume.destroy(
+                path, passphrase=passphrase, skip_unreachable=skip_unreachable, timeout=timeout
+            )
+        )
+
+
+def _on_own_thread(opening: Opening) -> Volume:
+    thread = LoopThread()
+    try:
+        return Volume(thread, thread.run(opening))
+    except BaseException:
+        thread.close()
+        raise
