@@ -14,6 +14,7 @@ class FailedChecks:
         self._state = state
         self._since_opening = 0
         self._next_warning = 1
+        self._latest = ""
 
     def note(self, failure: FailedCheckError) -> FailedCheckError:
         """Count a failure once, however often it is noted. The next commit makes that durable.
@@ -26,11 +27,18 @@ class FailedChecks:
             self._state.save_meta()
             self._state.journal.when_durable(lambda: None)
             self._since_opening += 1
-            if self._since_opening == self._next_warning:
-                self._next_warning *= 10
-                log.warning(
-                    "a check failed (%d so far on this volume): %s. Nothing unchecked was used",
-                    self._state.meta.failed_checks,
-                    printable(str(failure)),
-                )
+            self._latest = str(failure)
         return failure
+
+    def retries_succeeded(self) -> None:
+        """Warn after the first failure since opening, the tenth, the hundredth and so on.
+
+        Not before: if the retries fail too, the error that stops the volume says it all.
+        """
+        if self._since_opening >= self._next_warning:
+            self._next_warning = 10 ** len(str(self._since_opening))
+            log.warning(
+                "a check failed (%d so far on this volume), and its retry succeeded: %s",
+                self._state.meta.failed_checks,
+                printable(self._latest),
+            )
