@@ -14,7 +14,7 @@ from tests.client.cli.helpers import COMMAND
 from tests.support.processes import clean_environment, wait_until
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def stocked(of_files):
     with of_files.filesystem() as fs:
         fs.pipe_file("/secret", b"secret" * 250_000)
