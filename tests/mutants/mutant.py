@@ -51,7 +51,7 @@ class Mutant:
 
     def node(self):
         """What pytest calls its test."""
-        paths = [path for name, path in _test_functions() if name == self.test]
+        paths = [path for name, path in known_tests() if name == self.test]
         if len(paths) != 1:
             raise TableError(f"{self.name}: {len(paths)} tests are called {self.test}, not one")
         return f"{paths[0]}::{self.test}"
@@ -80,7 +80,8 @@ def read_sources(folders):
 
 
 @cache
-def _test_functions():
+def known_tests():
+    """The name and the file of every test function."""
     return [
         (name, path)
         for path in TESTS.rglob("test_*.py")
