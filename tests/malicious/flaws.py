@@ -83,8 +83,8 @@ def _any_token_does(patch):
 
 
 def _sources_go_before_the_hash_is_compared(patch):
-    async def hasty(shuffle, context, session, build, *arguments):
-        hashes, plan = await shuffle(context, session, build, *arguments), build.plan
+    async def hasty(shuffle, context, session, pending, *arguments):
+        hashes, plan = await shuffle(context, session, pending, *arguments), pending.plan
         builds = tuple(source for source, _ in plan.sources)
         order = m.Retire(op=session.links.op(), partition=plan.partition, builds=builds)
         await session.link(plan.source_cloud, plan.partition).ask(order, m.Done)

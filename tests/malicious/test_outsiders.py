@@ -96,7 +96,7 @@ def test_an_outsider_can_neither_read_write_nor_delete(who, cloud):
     intrude(who, cloud)
 
 
-def test_a_visit_without_the_token_can_neither_write_nor_delete():
+def test_a_connection_without_the_token_can_neither_write_nor_delete():
     intrude("a browsing copy", 0)
 
 
@@ -137,7 +137,7 @@ def _obey_peers(patch):
     )
 
 
-def _let_visits_delete(patch):
+def _let_any_connection_delete(patch):
     async def carry_out(original, self, order):
         if isinstance(order, m.Retire):
             return await self.level_store.delete([(order.partition, x) for x in order.builds])
@@ -153,7 +153,7 @@ def _let_visits_delete(patch):
         ("a stranger", _take_everyone_for_the_first_client),
         ("the other agent", _obey_peers),
         ("another client", _find_volumes_by_id_alone),
-        ("a browsing copy", _let_visits_delete),
+        ("a browsing copy", _let_any_connection_delete),
     ],
 )
 def test_without_its_guard_an_outsider_fails_the_test(who, plant, monkeypatch):

@@ -88,7 +88,7 @@ def replanning_on_retry(patch):
     @around(patch, Dispatcher, "__init__")
     def _(init, dispatcher, context, session):
         init(dispatcher, context, session)
-        for plan in (flight.plan for flight in context.pipeline.reads):
+        for plan in (read.plan for read in context.pipeline.reads):
             plan.slots = [redrawn(context.state, plan.partition, slot) for slot in plan.slots]
 
 
@@ -152,12 +152,12 @@ def no_client_pad(patch):
 
 def skipped_read_on_a_stash_hit(patch):
     @around(patch, Reader, "send")
-    def _(send, reader, flights):
+    def _(send, reader, reads):
         state = reader._context.state
-        for flight in flights:
-            if not flight.plan.found and flight.plan.block in state.stash.places:
-                flight.fetched = bytes(state.parameters.block_bytes)
-        send(reader, [flight for flight in flights if flight.fetched is None])
+        for read in reads:
+            if not read.plan.found and read.plan.block in state.stash.places:
+                read.fetched = bytes(state.parameters.block_bytes)
+        send(reader, [read for read in reads if read.fetched is None])
         reader._context.pipeline.advance()
 
 
@@ -185,9 +185,9 @@ def out_of_order_answers(patch):
     @around(patch, Pipeline, "advance")
     def _(advance, pipeline):
         ready, waiting = [], []
-        for flight in pipeline.reads:
-            behind = any(other.plan.block == flight.plan.block for other in waiting)
-            (waiting if behind or flight.fetched is None else ready).append(flight)
+        for read in pipeline.reads:
+            behind = any(other.plan.block == read.plan.block for other in waiting)
+            (waiting if behind or read.fetched is None else ready).append(read)
         pipeline.reads.clear()
         pipeline.reads.extend(ready + waiting)
         advance(pipeline)
@@ -195,21 +195,21 @@ def out_of_order_answers(patch):
 
 def second_access_queues_behind_the_first(patch):
     @around(patch, Reader, "send")
-    def _(send, reader, flights):
+    def _(send, reader, reads):
         context = reader._context
 
-        def is_first(flight):
-            alike = (x for x in context.pipeline.reads if x.plan.block == flight.plan.block)
-            return next(alike) is flight
+        def is_first(read):
+            alike = (x for x in context.pipeline.reads if x.plan.block == read.plan.block)
+            return next(alike) is read
 
-        async def later(flight):
-            await context.changed.until(lambda: is_first(flight))
-            send(reader, [flight])
+        async def later(read):
+            await context.changed.until(lambda: is_first(read))
+            send(reader, [read])
 
-        send(reader, list(filter(is_first, flights)))
-        for flight in flights:
-            if not is_first(flight):
-                reader._session.links.tasks.spawn(later(flight))
+        send(reader, list(filter(is_first, reads)))
+        for read in reads:
+            if not is_first(read):
+                reader._session.links.tasks.spawn(later(read))
 
 
 # How much the client computes and writes

@@ -21,7 +21,7 @@ def order(kind, **fields):
     return KNOWN[kind].model_copy(update=fields)
 
 
-async def _visit(world, *orders):
+async def _converse(world, *orders):
     return await converse(world, world.hosts[0], world.identity.certificate, *orders)
 
 
@@ -68,7 +68,7 @@ def test_an_agent_accepts_only_the_latest_state_however_often_it_is_asked(name):
         await _used(world)
         for _ in range(3):
             claim = order(m.Open, **CURRENT | changes)
-            _, reply = await _visit(world, m.Hello(), claim)
+            _, reply = await _converse(world, m.Hello(), claim)
             assert getattr(reply, "reason", None) == reason
 
     world.run(scenario())
@@ -79,7 +79,7 @@ async def test_a_refused_or_missing_claim_begins_no_session(world):
     await _used(world)
     before, begin = dict(world.hosts[0].bucket.objects), order(m.Begin, peers=())
     for claims in ([], [order(m.Open, **CURRENT | {"tokens": (OLD,)})]):
-        replies = await _visit(world, *numbered(m.Hello(), *claims, begin))
+        replies = await _converse(world, *numbered(m.Hello(), *claims, begin))
         assert [type(reply) for reply in replies] == [m.Welcome, m.Refusal]
     assert world.hosts[0].bucket.objects == before
 

@@ -20,7 +20,7 @@ def _hold_back_reads(world):
 
 
 def test_accesses_are_planned_and_sent_in_arrival_order(monkeypatch):
-    monkeypatch.setattr("twinveil.engine.reader.reads_per_message", lambda _: 4)
+    monkeypatch.setattr("twinveil.oram.sending.reads_per_message", lambda _: 4)
     simulated(_burst_in_arrival_order)()
 
 

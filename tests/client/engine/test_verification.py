@@ -115,8 +115,8 @@ def fail_one_read(kind, bit):
             world.network.rewrite = rewrite
         with pytest.raises(IntegrityError) as caught:
             await engine.access([Access(block)])
-        (flight,) = engine.pipeline.reads
-        assert flight.plan.found == (kind == "in a cloud")
+        (read,) = engine.pipeline.reads
+        assert read.plan.found == (kind == "in a cloud")
         return str(caught.value), len(orders), len(set(orders))
 
     return world.run(scenario())
