@@ -25,12 +25,12 @@ if TYPE_CHECKING:
     from twinveil.api.estimate import Estimate, Prices, estimate_volume
     from twinveil.api.reports import AgentInfo, Stats, Status
     from twinveil.api.volume import Volume
+    from twinveil.fleet.balancing import AgentLoad, Rebalance
     from twinveil.fleet.diagnosis import Diagnosis, Finding
-    from twinveil.fleet.roster import AgentLoad, Rebalance
     from twinveil.oram.parameters import Tuning
     from twinveil.oram.plans import Access
     from twinveil.recovery.check import Check, Damage
-    from twinveil.recovery.restore import Recovery
+    from twinveil.recovery.new_volume import Recovery
 
 # Loaded on first use, so that `twinveil --help` does not wait for numpy and aiohttp.
 _HOMES = {
@@ -42,9 +42,9 @@ _HOMES = {
     "Estimate": "api.estimate",
     "Prices": "api.estimate",
     "estimate_volume": "api.estimate",
-    "Recovery": "recovery.restore",
-    "AgentLoad": "fleet.roster",
-    "Rebalance": "fleet.roster",
+    "Recovery": "recovery.new_volume",
+    "AgentLoad": "fleet.balancing",
+    "Rebalance": "fleet.balancing",
     "Diagnosis": "fleet.diagnosis",
     "Finding": "fleet.diagnosis",
     "Stats": "api.reports",

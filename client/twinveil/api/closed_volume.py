@@ -5,10 +5,10 @@ from contextlib import AsyncExitStack
 
 from twinveil.api.reports import Status, status_of
 from twinveil.links.backoff import DEFAULT_TIMEOUT
-from twinveil.recovery import restore
+from twinveil.recovery import destroy, restore, salvage
 from twinveil.recovery.keyfile import recovery_key, write_key
+from twinveil.recovery.new_volume import Options, Recovery
 from twinveil.recovery.read_out import Progress
-from twinveil.recovery.restore import Recovery
 from twinveil.setup import arguments, opening
 from twinveil.state.folder import PathLike
 from twinveil.state.wrapping import check_passphrase
@@ -89,7 +89,7 @@ class ClosedVolumeOperations:
         blocks that were lost.
         """
         options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
-        return await restore.salvage(path, new_path, options)
+        return await salvage.salvage(path, new_path, options)
 
     @staticmethod
     async def destroy(
@@ -104,7 +104,7 @@ class ClosedVolumeOperations:
         Every agent must answer, unless `skip_unreachable` is set.
         """
         check_passphrase(passphrase)
-        await restore.destroy(path, passphrase, arguments.seconds(timeout), skip_unreachable)
+        await destroy.destroy(path, passphrase, arguments.seconds(timeout), skip_unreachable)
 
 
 def _recovery_options(
@@ -113,11 +113,11 @@ def _recovery_options(
     agents: str | Sequence[str] | None,
     skip_unreachable: bool,
     progress: Progress | None,
-) -> restore.Options:
+) -> Options:
     check_passphrase(passphrase)
     if agents is not None:
         arguments.invites_or_local(agents)
     elif skip_unreachable:
         raise ValueError("the copy cannot live on an agent that is skipped: name new agents for it")
     seconds = arguments.seconds(timeout)
-    return restore.Options(passphrase, seconds, agents, skip_unreachable, progress)
+    return Options(passphrase, seconds, agents, skip_unreachable, progress)

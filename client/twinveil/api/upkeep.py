@@ -4,8 +4,9 @@ import time
 from dataclasses import replace
 
 from twinveil.engine.engine import Engine
+from twinveil.fleet.balancing import Rebalance
 from twinveil.fleet.diagnosis import Diagnosis, diagnose
-from twinveil.fleet.roster import Rebalance, Roster
+from twinveil.fleet.roster import Roster
 from twinveil.recovery.check import Check, check_levels
 from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil.setup import arguments

@@ -11,14 +11,14 @@ from typing import TypeVar
 from twinveil.api.async_volume import AsyncVolume, Opening
 from twinveil.api.loop_thread import LoopThread, run_alone
 from twinveil.api.reports import Stats, Status
+from twinveil.fleet.balancing import Rebalance
 from twinveil.fleet.diagnosis import Diagnosis
-from twinveil.fleet.roster import Rebalance
 from twinveil.links.backoff import DEFAULT_TIMEOUT
 from twinveil.oram.parameters import Tuning
 from twinveil.oram.plans import Access
 from twinveil.recovery.check import Check
+from twinveil.recovery.new_volume import Recovery
 from twinveil.recovery.read_out import Progress
-from twinveil.recovery.restore import Recovery
 from twinveil.state.folder import PathLike
 from twinveil.state.state import Contents
 from twinveil_protocol.wire.arrays import Buffer

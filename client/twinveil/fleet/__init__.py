@@ -1,1 +1,13 @@
-"""The agents of a volume: who they are, which partitions each serves, and whether they work."""
+"""The agents of a volume: who they are, which partitions each serves, and whether they work.
+
+Start at `roster`, through which every change passes.
+
+    roster       runs one change at a time
+    membership   add, replace, remove and readdress agents
+    balancing    decide which partitions move
+    growth       make the volume larger
+    placement    the load-balancing algorithms, which know nothing of ORAM
+    moving       hand partitions from one agent to another
+    sharing      prove that two agents use one store
+    diagnosis    the findings of `twinveil doctor`
+"""

@@ -1,0 +1,115 @@
+"""Sharing a cloud's partitions among its agents. `placement` solves, and `moving` carries out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from twinveil.engine.engine import Engine
+from twinveil.fleet import placement
+from twinveil.fleet.moving import move_partitions
+from twinveil.links.links import Links
+from twinveil.links.requester import ask_agent
+from twinveil.state.meta import Member
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.support.workers import in_thread
+from twinveil_protocol.wire import messages as m
+
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+@dataclass(frozen=True)
+class AgentLoad:
+    """A load is the bytes of volumes that an agent serves, this one and others, over its speed."""
+
+    name: str
+    cloud: int
+    address: str
+    partitions_before: int
+    partitions_after: int
+    load_before: float
+    load_after: float
+
+
+@dataclass(frozen=True)
+class Rebalance:
+    agents: tuple[AgentLoad, ...]
+    moves: int
+
+
+async def rebalance(engine: Engine, dry_run: bool) -> Rebalance:
+    """Even out the agents' loads in each cloud, or with `dry_run` only say what would move."""
+    parameters, loads, plans = engine.state.meta.parameters, [], []
+    unit = parameters.size_bytes / parameters.partitions
+    for cloud, homes in enumerate(engine.state.meta.placement):
+        members = members_of(engine, cloud)
+        moves, servers = await _plan(engine, cloud, members, placement.iterative_lp)
+        plans.append(moves)
+        after = [moves.get(p, agent) for p, agent in enumerate(homes)]
+        for x, server in zip(members, servers, strict=True):
+            counts = homes.count(x.index), after.count(x.index)
+            old, new = ((n + server.carried) * unit / server.speed for n in counts)
+            loads.append(AgentLoad(x.name, cloud, x.address, *counts, old, new))
+    if not dry_run and any(plans):
+        for cloud, moves in enumerate(plans):
+            await move_partitions(engine, cloud, moves)
+        await _announce(engine)
+    return Rebalance(tuple(loads), sum(map(len, plans)))
+
+
+async def spread(engine: Engine, cloud: int, members: Sequence[Member]) -> None:
+    """Share all of a cloud's partitions among `members`, by their speed and free space."""
+    moves, _ = await _plan(engine, cloud, members, placement.greedy)
+    await move_partitions(engine, cloud, moves)
+    await _announce(engine)
+
+
+def members_of(engine: Engine, cloud: int) -> list[Member]:
+    return [member for member in engine.state.meta.members if member.cloud == cloud]
+
+
+async def _server(engine: Engine, member: Member) -> placement.Server:
+    """In units of one partition, since obliviousness gives every partition the same load."""
+    parameters = engine.state.meta.parameters
+    partition_bytes = parameters.size_bytes / parameters.partitions
+
+    async def survey(links: Links) -> placement.Server:
+        link = links[member.index]
+        order = m.Survey(op=links.op(), volume=engine.state.meta.keys.volume)
+        carried = (await link.ask(order, m.Carried)).share_bytes
+        free_bytes = (link.welcome.capacity_bytes or math.inf) - carried
+        return placement.Server(
+            link.welcome.speed, free_bytes / partition_bytes, carried / partition_bytes
+        )
+
+    return await ask_agent(engine.dial, member, engine.timeout, survey)
+
+
+async def _plan(
+    engine: Engine, cloud: int, members: Sequence[Member], method: placement.Method
+) -> tuple[dict[int, int], list[placement.Server]]:
+    """The partitions that should move, each with its new agent."""
+    servers = await together(*(_server(engine, member) for member in members))
+    homes, indices = engine.state.meta.placement[cloud], [member.index for member in members]
+    order = _scattered(len(homes))
+    current = [indices.index(homes[p]) if homes[p] in indices else None for p in order]
+    solve = partial(placement.place, [1] * len(homes), servers, current, method)
+    chosen = await in_thread(solve)
+    wanted = {p: indices[i] for p, i in zip(order, chosen, strict=True)}
+    return {p: agent for p, agent in wanted.items() if agent != homes[p]}, servers
+
+
+async def _announce(engine: Engine) -> None:
+    """Start a new session, from which the agents learn their shares."""
+    await engine.between_sessions(lambda: None)
+    await engine.start()
+
+
+def _scattered(partitions: int) -> list[int]:
+    """An order in which any run is spread over the partitions' numbers, both odd and even.
+
+    Placement gives an agent runs of its items. Neighbouring partitions rebuild their top levels at
+    about the same time, and those of one parity in the same cloud, so an agent with either kind
+    would be swamped and idle by turns.
+    """
+    return sorted(range(partitions), key=lambda partition: partition * _GOLDEN_RATIO % 1)

@@ -1,0 +1,68 @@
+"""What restore and salvage share: their options, their result, and the copy into a new volume."""
+
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import partial
+
+from twinveil.links import enrolment
+from twinveil.oram.randomness import Randomness
+from twinveil.recovery.read_out import Progress, ReadOut
+from twinveil.setup import arguments, opening
+from twinveil.state.folder import Folder
+from twinveil.state.state import State
+from twinveil_protocol.transport.websocket import TlsDialer
+from twinveil_protocol.wire.invite import Invite
+
+DOWNLOAD_FILE = "checkpoint.db"  # a restore's download, until it is taken over or copied
+
+
+@dataclass(frozen=True)
+class Recovery:
+    took_over: bool  # it is the same volume still, and not a copy under new keys
+    checkpoint_at: datetime | None  # what a restore went back to
+    lost_blocks: tuple[int, ...]  # these now read as zeros
+    warnings: tuple[str, ...] = ()  # reasons to doubt that the checkpoint is the newest
+
+
+@dataclass(frozen=True)
+class Options:
+    passphrase: str
+    timeout: float
+    agents: str | Sequence[str] | None
+    skip_unreachable: bool
+    progress: Progress | None
+
+
+async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tuple[int, ...]:
+    """Copy to the agents given, or else to the old volume's. Returns the ids of lost blocks."""
+    passphrase, timeout = options.passphrase, options.timeout
+    dial = TlsDialer(old.meta.identity)
+    parameters = replace(old.parameters, first_height=old.parameters.height)
+    async with AsyncExitStack() as stack:
+        opening.erase_on_failure(stack, folder)
+        if options.agents is None and not old.meta.local:
+            members = [x.model_copy(update={"joined": False}) for x in old.meta.without_tokens()]
+            meta = opening.new_meta(parameters, old.meta.identity, members, Randomness())
+            meta.placement, meta.unfinished_read_out = old.meta.placement, True
+            for member in members:
+                undo = partial(enrolment.withdraw, dial, member, meta.keys.volume, None)
+                opening.undo_on_failure(stack, undo)
+            new = await opening.begin_volume(stack, folder, meta, passphrase, timeout)
+        else:
+            clouds, invites = parameters.clouds, list[Invite]()
+            if options.agents is not None:
+                clouds, invites = arguments.invites_or_local(options.agents)
+            parameters = replace(parameters, clouds=clouds)
+            new = await opening.create_volume(
+                stack, folder, parameters, invites, passphrase, timeout, unfinished_read_out=True
+            )
+        read_out = ReadOut(old, dial, timeout, options.skip_unreachable)
+        return tuple(await read_out.into(new.engine, options.progress))
+
+
+def tidy(folder: Folder) -> None:
+    """Erase the download, and the new folder too if nothing came of it."""
+    folder.erase(DOWNLOAD_FILE)
+    folder.remove_if_empty(only_if_made=True)
