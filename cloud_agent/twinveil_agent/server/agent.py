@@ -127,7 +127,9 @@ class Agent:
     def _using(self, client: str, volume: bytes) -> Iterator[HostedVolume]:
         """A volume stays in memory only while it is in use, or knows what its store does not."""
         if (client, volume) not in self._volumes:
-            hosted = HostedVolume(self.registry, self.settings, client, volume)
+            hosted = HostedVolume(
+                self.registry.store, self.registry.prefix, self.settings, client, volume
+            )
             self._volumes[client, volume] = hosted
         hosted = self._volumes[client, volume]
         hosted.users += 1
@@ -191,7 +193,7 @@ class Agent:
             case m.Withdraw():
                 await self.registry.withdraw(order.secret, name)
             case m.Survey():
-                histories = await stored_histories(self.registry)
+                histories = await stored_histories(self.registry.store, self.registry.prefix)
                 histories.pop(f"{name}/{order.volume.hex()}", None)
                 carried = sum(history.share_bytes for history in histories.values())
                 return m.Carried(op=order.op, share_bytes=carried)
@@ -222,7 +224,7 @@ class Agent:
         quota = self.settings.quota_bytes if client.quota_bytes is None else client.quota_bytes
         if quota is not None:
             name = short_name(client.certificate)
-            histories = await stored_histories(self.registry, name)
+            histories = await stored_histories(self.registry.store, self.registry.prefix, name)
             histories.pop(f"{name}/{volume.hex()}", None)
             total = size_bytes + sum(history.size_bytes for history in histories.values())
             if total > quota:

@@ -3,10 +3,9 @@
 import asyncio
 import logging
 
-from twinveil_agent.accounts.registry import Registry
 from twinveil_agent.records import load
 from twinveil_agent.refusal import RefusedError
-from twinveil_agent.stores import StoreError
+from twinveil_agent.stores import Store, StoreError
 from twinveil_agent.volume.checkpoints import Checkpoints
 from twinveil_agent.volume.connection import Connection
 from twinveil_agent.volume.history import History, StoredHistory
@@ -20,29 +19,33 @@ from twinveil_protocol.wire.channel import Channel
 log = logging.getLogger(__name__)
 
 
-async def stored_histories(registry: Registry, client: str = "") -> dict[str, StoredHistory]:
+async def stored_histories(
+    store: Store, agent_prefix: str, client: str = ""
+) -> dict[str, StoredHistory]:
     """The volumes of one client, or of all, as `CLIENT/VOLUME`."""
-    prefix = f"{registry.prefix}volumes/"
-    keys = await registry.store.sizes(f"{prefix}{client}/" if client else prefix)
+    prefix = f"{agent_prefix}volumes/"
+    keys = await store.sizes(f"{prefix}{client}/" if client else prefix)
     return {
         key.removeprefix(prefix): history
         for key in sorted(keys)
-        if (history := await load(registry.store, key, StoredHistory))
+        if (history := await load(store, key, StoredHistory))
     }
 
 
 class HostedVolume:
     """All its keys start with its client's name, so no client can even name another's volume."""
 
-    def __init__(self, registry: Registry, settings: Settings, client: str, volume: bytes) -> None:
+    def __init__(
+        self, store: Store, agent_prefix: str, settings: Settings, client: str, volume: bytes
+    ) -> None:
         self.name = f"{client}/{volume.hex()}"
         self.session: Session | None = None
         self.users = 0
         self._id = volume
-        self._store = registry.store
+        self._store = store
         self._settings = settings
         self._prefix = f"data/{self.name}/"
-        self._history = History(self._store, f"{registry.prefix}volumes/{self.name}")
+        self._history = History(self._store, f"{agent_prefix}volumes/{self.name}")
         self._lock = asyncio.Lock()
         self._latest_claim: m.Open | None = None
 
