@@ -11,7 +11,7 @@ from bench.results import Result, Table, Target, Verdict
 from bench.turns import Turns, in_turns
 from bench.workload import BLOCK_BYTES
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.local.copying import local_source, plan_get, plan_put
+from twinveil.files.local.destinations import local_source, plan_get, plan_put
 from twinveil.files.local.download import download
 from twinveil.files.local.upload import upload
 from twinveil.files.outcome import Outcome

@@ -9,7 +9,7 @@ from typing import Self
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.entries import Content, File, new_file
 from twinveil.files.catalogue.paths import VolumePath
-from twinveil.files.catalogue.room import PLANNED_FILE, require_room
+from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_room
 from twinveil.files.contents import RunningHash, Verdict, Writer, damaged, read_content
 from twinveil.files.outcome import Outcome
 from twinveil.files.transfer import Transfer

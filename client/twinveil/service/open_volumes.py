@@ -13,7 +13,7 @@ from twinveil import AsyncVolume, VolumeNotFoundError, WrongPassphraseError
 from twinveil.api import exiting
 from twinveil.api.loop_thread import LoopThread, refuse_if_exiting
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.service import leftovers
+from twinveil.service import unclosed
 
 T = TypeVar("T")
 _Identity = tuple[int, int]  # of a folder, however its path is spelled
@@ -122,7 +122,7 @@ class _Use:
 
     def __enter__(self) -> OpenVolume:
         refuse_if_exiting()
-        leftovers.wait_for_collected()
+        unclosed.wait_for_collected()
         self._slot = slot = _slot(self._credentials.folder)
         with slot.lock:
             self._opened = slot.opened = slot.opened or OpenVolume(self._credentials)
@@ -140,7 +140,7 @@ class _Use:
 def close_when_unused(folder: str) -> None:
     if exiting.too_late():
         return
-    leftovers.wait_for_collected()
+    unclosed.wait_for_collected()
     with contextlib.suppress(VolumeNotFoundError), (slot := _slot(folder)).lock:
         if slot.opened is not None:
             slot.opened.unwanted = True

@@ -14,9 +14,9 @@ from importlib.metadata import version
 from twinveil_agent.config import Config
 from twinveil_agent.server import logs
 from twinveil_agent.server.listener import Running, serve
-from twinveil_protocol.commands.interruption import SIGNALS
 from twinveil_protocol.crypto.identity import short_name
 from twinveil_protocol.support.event_loop import run_in_loop
+from twinveil_protocol.support.interruption import SIGNALS
 
 log = logging.getLogger(__name__)
 

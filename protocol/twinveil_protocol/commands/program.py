@@ -11,8 +11,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import NoReturn
 
-from twinveil_protocol.commands import interruption
-from twinveil_protocol.support import descriptors
+from twinveil_protocol.support import descriptors, interruption
 from twinveil_protocol.support.human import error_line
 
 _INTERRUPTED = 130

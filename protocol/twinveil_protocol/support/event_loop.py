@@ -5,8 +5,7 @@ from collections.abc import Coroutine
 from functools import partial
 from typing import Any, TypeVar
 
-from twinveil_protocol.commands import interruption
-from twinveil_protocol.support import descriptors
+from twinveil_protocol.support import descriptors, interruption
 
 T = TypeVar("T")
 

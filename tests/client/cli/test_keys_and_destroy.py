@@ -6,7 +6,7 @@ import pytest
 
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from twinveil import LocalStateError, Volume, WrongPassphraseError
-from twinveil.cli.losses import as_ranges
+from twinveil.cli.shared.losses import as_ranges
 from twinveil.recovery.keyfile import read_key, read_sealed
 
 

@@ -5,8 +5,8 @@ import os
 import subprocess
 from pathlib import Path
 
-from twinveil.cli import file_verbs
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared import file_verbs
 from twinveil.cli.verbs import get, put
 from twinveil.service import open_volumes
 

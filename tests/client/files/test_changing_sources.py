@@ -9,10 +9,10 @@ import pytest
 
 from tests.client.files.helpers import BLOCK, noise
 from tests.client.files.odd_disks import fail_below, verbs_on
-from twinveil.cli import transfer
-from twinveil.cli.streams import Sink, Source
+from twinveil.cli.shared import byte_ranges
+from twinveil.cli.shared.streams import Sink, Source
 from twinveil.cli.terminal.failures import PartialResultError
-from twinveil.files.local import steady
+from twinveil.files.local import rereading
 from twinveil_protocol.support.event_loop import run_in_loop
 
 OLD = noise(576 * BLOCK)  # more than one read
@@ -56,14 +56,14 @@ def source(tmp_path):
 @pytest.fixture
 def after_a_read(monkeypatch):
     def arrange(action):
-        real, waiting = steady.Reading.add, [action]
+        real, waiting = rereading.Reading.add, [action]
 
         def add(reading, data):
             real(reading, data)
             while waiting:
                 waiting.pop()()
 
-        monkeypatch.setattr(steady.Reading, "add", add)
+        monkeypatch.setattr(rereading.Reading, "add", add)
 
     return arrange
 
@@ -134,13 +134,13 @@ class Blocks:
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("is_held", [True, False])
 def test_write_names_a_changed_file(source, after_a_read, monkeypatch, change, is_held):
-    monkeypatch.setattr(transfer, "_CALL_BYTES", 2**16)
+    monkeypatch.setattr(byte_ranges, "_CALL_BYTES", 2**16)
     if not is_held:
-        monkeypatch.setattr(transfer, "_HELD_BYTES", 0)
+        monkeypatch.setattr(byte_ranges, "_HELD_BYTES", 0)
     after_a_read(lambda: change(source))
     volume, error = Blocks(), OSError if is_held else PartialResultError
     with Source(str(source)) as opened, pytest.raises(error, match="changed while"):
-        run_in_loop(transfer.copy_in(volume, 0, opened, lambda _: None))
+        run_in_loop(byte_ranges.copy_in(volume, 0, opened, lambda _: None))
     assert not (is_held and volume.written)
 
 

@@ -15,7 +15,7 @@ import pytest
 from tests.client.files.helpers import BLOCK, noise
 from tests.client.files.odd_disks import exfat, fail_below, path_of, verbs_on
 from twinveil.cli.terminal.failures import PartialResultError
-from twinveil.files.local import landing
+from twinveil.files.local import local_names
 
 DATA = noise(20 * BLOCK)
 
@@ -167,7 +167,7 @@ def test_exfat_loses_nothing_in_silence(verbs, empty_fs, tmp_path, monkeypatch, 
     verbs.put(tmp_path / "link", "t/", recursive=True)
     if not has_inodes:
         numbers = itertools.count()
-        monkeypatch.setattr(landing, "_identity", lambda _: (next(numbers),))
+        monkeypatch.setattr(local_names, "_identity", lambda _: (next(numbers),))
     with exfat(tmp_path, 2**22) as top:
         (top / "ballast").write_bytes(bytes(os.statvfs(top).f_bavail * 4096 - 300 * BLOCK))
         for _ in ("into an empty folder", "over the first copy"):
@@ -186,8 +186,10 @@ def test_exfat_loses_nothing_in_silence(verbs, empty_fs, tmp_path, monkeypatch, 
 def test_names_that_some_disk_confuses_are_compared():
     composed = "Ångström ǅ.txt"
     alike = [composed.upper(), unicodedata.normalize("NFD", composed), f"\u200c{composed}. "]
-    assert {landing._folded(x.encode()) for x in alike} == {landing._folded(composed.encode())}
-    assert landing._folded(b"a") != landing._folded(b"b")
+    assert {local_names._folded(x.encode()) for x in alike} == {
+        local_names._folded(composed.encode())
+    }
+    assert local_names._folded(b"a") != local_names._folded(b"b")
 
 
 def test_look_alikes_stay_apart_on_a_disk_that_tells_them_apart(verbs, empty_fs, tmp_path):

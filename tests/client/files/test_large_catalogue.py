@@ -13,7 +13,7 @@ from tests.simulation.steps import BLOCKS, checkpoint, from_checkpoint, orders_o
 from twinveil import Access, Volume, VolumeFullError
 from twinveil.api import async_volume
 from twinveil.files.catalogue.entries import Content, File, pack_entry
-from twinveil.files.catalogue.room import _EXTENT_BYTES, PLANNED_FILE
+from twinveil.files.catalogue.size_limit import _EXTENT_BYTES, PLANNED_FILE
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
 from twinveil.state.records import limit_bytes
 from twinveil.state.snapshot import Snapshot

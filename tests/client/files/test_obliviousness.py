@@ -10,8 +10,8 @@ import pytest
 
 from tests.client.files.helpers import BLOCK, noise
 from twinveil import Access, AsyncVolume
-from twinveil.cli import file_verbs
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared import file_verbs
 from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.verbs import cat, get, put
 from twinveil.files.transfer import padme

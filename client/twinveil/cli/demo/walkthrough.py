@@ -14,7 +14,7 @@ from twinveil.cli.terminal.output import table
 from twinveil.cli.terminal.progress import progress
 from twinveil.cli.verbs.init import LOCAL_WARNING
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.local.copying import local_source, plan_get, plan_put
+from twinveil.files.local.destinations import local_source, plan_get, plan_put
 from twinveil.files.local.download import download
 from twinveil.files.local.upload import upload
 from twinveil.files.outcome import Outcome

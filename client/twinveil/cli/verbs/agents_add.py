@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from twinveil.cli.roster import report_change
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.roster import report_change
 
 
 def agents_add(

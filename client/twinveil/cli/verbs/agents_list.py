@@ -1,7 +1,7 @@
 """`twinveil agents list`"""
 
-from twinveil.cli.roster import roster_table
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.roster import roster_table
 
 
 def agents_list(settings: Settings) -> None:

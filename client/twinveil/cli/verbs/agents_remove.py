@@ -1,7 +1,7 @@
 """`twinveil agents remove`"""
 
-from twinveil.cli.roster import Agent, report_change
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.roster import Agent, report_change
 
 
 def agents_remove(settings: Settings, agent: Agent) -> None:

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from twinveil.cli.roster import Agent, report_change
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.roster import Agent, report_change
 from twinveil_protocol.wire.address import split_address
 
 

@@ -5,10 +5,10 @@ from typing import Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.file_verbs import PadTo, send_to_stream
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
-from twinveil.cli.streams import Sink
+from twinveil.cli.shared.file_verbs import PadTo, send_to_stream
+from twinveil.cli.shared.streams import Sink
 
 
 def cat(

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from twinveil.cli.file_verbs import look_up
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.file_verbs import look_up
 from twinveil.cli.terminal.output import table
 from twinveil_protocol.support.human import format_size
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.file_verbs import (
+from twinveil.cli.settings import Settings
+from twinveil.cli.shared.file_verbs import (
     PadTo,
     Recursive,
     conclude,
@@ -15,8 +16,7 @@ from twinveil.cli.file_verbs import (
     send_to_stream,
     with_files,
 )
-from twinveil.cli.settings import Settings
-from twinveil.cli.streams import Sink
+from twinveil.cli.shared.streams import Sink
 from twinveil.cli.terminal.progress import progress
 from twinveil.files.local.folders import is_descriptor_link
 
@@ -34,7 +34,7 @@ def get(
 ) -> None:
     """Copy files out of the volume."""
     from twinveil.files.catalogue.entries import File
-    from twinveil.files.local.copying import plan_get
+    from twinveil.files.local.destinations import plan_get
     from twinveil.files.local.download import download
     from twinveil.files.outcome import Outcome
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from twinveil.cli.file_verbs import Recursive, look_up
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.file_verbs import Recursive, look_up
 from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from twinveil.cli.file_verbs import counted, with_files
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.file_verbs import counted, with_files
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue.catalogue import Catalogue
@@ -18,7 +18,7 @@ def mv(
 ) -> None:
     """Move or rename files and folders, without any access."""
     from twinveil.files.catalogue.paths import parse
-    from twinveil.files.local.copying import goes_inside
+    from twinveil.files.local.destinations import goes_inside
 
     if not destination:
         raise ValueError("DEST is empty; the volume's root is /")

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.file_verbs import PadTo, Recursive, conclude, with_files
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
-from twinveil.cli.streams import Source
+from twinveil.cli.shared.file_verbs import PadTo, Recursive, conclude, with_files
+from twinveil.cli.shared.streams import Source
 from twinveil.cli.terminal.progress import Advance, progress
-from twinveil.files.local.steady import READ_BYTES
+from twinveil.files.local.rereading import READ_BYTES
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue.catalogue import Catalogue
@@ -29,7 +29,7 @@ def put(
 ) -> None:
     """Copy files into the volume."""
     from twinveil.files.catalogue.paths import parse
-    from twinveil.files.local.copying import local_source, plan_put
+    from twinveil.files.local.destinations import local_source, plan_put
     from twinveil.files.local.upload import upload
     from twinveil.files.outcome import Outcome
 
@@ -70,7 +70,7 @@ def _put_stream(
     settings: Settings, name: str, destination: str, pad_to: int, checkpoint_every: float | None
 ) -> "Outcome":
     from twinveil.files.catalogue.paths import parse
-    from twinveil.files.local.copying import goes_inside
+    from twinveil.files.local.destinations import goes_inside
     from twinveil.files.outcome import Outcome
     from twinveil.files.streaming import put_stream
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.file_verbs import refuse_inside
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
-from twinveil.cli.streams import Sink
+from twinveil.cli.shared.byte_ranges import copy_out, room_after
+from twinveil.cli.shared.file_verbs import refuse_inside
+from twinveil.cli.shared.streams import Sink
 from twinveil.cli.terminal.progress import progress
-from twinveil.cli.transfer import copy_out, room_after
 from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:

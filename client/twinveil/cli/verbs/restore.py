@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from twinveil.cli import copying
-from twinveil.cli.losses import report_losses
 from twinveil.cli.options import recovery_file
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared import new_volume
+from twinveil.cli.shared.losses import report_losses
 from twinveil.cli.terminal.output import moment
 from twinveil.cli.terminal.progress import steps
 from twinveil_protocol.support.human import cited, printable
@@ -17,7 +17,7 @@ from twinveil_protocol.wire.address import split_address
 def restore(
     settings: Settings,
     key: Annotated[str, typer.Option(metavar="FILE", help="From `twinveil key export`.")],
-    agent: copying.NewAgents = None,
+    agent: new_volume.NewAgents = None,
     address: Annotated[
         list[str] | None,
         typer.Option(
@@ -25,13 +25,13 @@ def restore(
             help="Where an agent has moved to. AGENT is its name or its old address.",
         ),
     ] = None,
-    skip_unreachable: copying.SkipUnreachable = False,
+    skip_unreachable: new_volume.SkipUnreachable = False,
 ) -> None:
     """Bring the last checkpoint back, into a new folder."""
     from twinveil import Volume
 
     folder, addresses = settings.folder(), dict(map(_move, address or ()))
-    copying.check_destination(folder, agent, skip_unreachable)
+    new_volume.check_destination(folder, agent, skip_unreachable)
     key_file, passphrase = recovery_file(key), settings.passphrase()
     with steps("Reading out") as progress:
         recovery = Volume.restore(
@@ -52,8 +52,8 @@ def restore(
         headline = f"Copied the checkpoint of {when} into {where}. Later writes are not in it."
         # A local volume is all in its old folder, which its recovery file cannot remove.
         local = not agent and Volume.inspect(folder, passphrase=passphrase).local
-        old = "--volume OLD_FOLDER" if local else f"--key {copying.quoted(key_file)}"
-        advice = copying.advice_for_copy(folder, agent, old)
+        old = "--volume OLD_FOLDER" if local else f"--key {new_volume.quoted(key_file)}"
+        advice = new_volume.advice_for_copy(folder, agent, old)
     report_losses(settings, folder, passphrase, recovery, headline=headline, advice=advice)
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from twinveil.cli.file_verbs import Recursive, counted, with_files
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.file_verbs import Recursive, counted, with_files
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue.catalogue import Catalogue

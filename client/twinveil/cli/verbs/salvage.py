@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from twinveil.cli import copying
-from twinveil.cli.losses import report_losses
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared import new_volume
+from twinveil.cli.shared.losses import report_losses
 from twinveil.cli.terminal.progress import steps
 from twinveil_protocol.support.human import printable
 
@@ -16,8 +16,8 @@ from twinveil_protocol.support.human import printable
 def salvage(
     settings: Settings,
     new_folder: Annotated[str, typer.Argument(metavar="NEW_DIR", help="A new or empty folder.")],
-    agent: copying.NewAgents = None,
-    skip_unreachable: copying.SkipUnreachable = False,
+    agent: new_volume.NewAgents = None,
+    skip_unreachable: new_volume.SkipUnreachable = False,
 ) -> None:
     """Copy what survives of a damaged volume into a new one."""
     from twinveil import Volume
@@ -27,7 +27,7 @@ def salvage(
     old, new = settings.existing_folder(), Path(os.path.expanduser(new_folder)).absolute()
     if Path(os.path.realpath(new)).is_relative_to(os.path.realpath(old)):
         raise ValueError(f"{new_folder} is inside the old volume's folder, and would go with it")
-    copying.check_destination(new, agent, skip_unreachable)
+    new_volume.check_destination(new, agent, skip_unreachable)
     passphrase = settings.passphrase()
     with steps("Reading out") as progress:
         recovery = Volume.salvage(
@@ -45,5 +45,5 @@ def salvage(
         passphrase,
         recovery,
         headline=f"Copied what survives into {printable(str(new))}.",
-        advice=copying.advice_for_copy(new, agent, f"--volume {copying.quoted(old)}"),
+        advice=new_volume.advice_for_copy(new, agent, f"--volume {new_volume.quoted(old)}"),
     )

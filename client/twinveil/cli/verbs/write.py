@@ -7,9 +7,9 @@ import typer
 from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.options import STANDARD_STREAM, size_option
 from twinveil.cli.settings import Settings
-from twinveil.cli.streams import Source
+from twinveil.cli.shared.byte_ranges import copy_in
+from twinveil.cli.shared.streams import Source
 from twinveil.cli.terminal.progress import progress
-from twinveil.cli.transfer import copy_in
 from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:

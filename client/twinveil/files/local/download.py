@@ -19,7 +19,7 @@ from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.contents import damaged, read_content
 from twinveil.files.local.drafts import Draft, if_allowed, make_link, set_attributes, sync
 from twinveil.files.local.folders import Folders, LocalPath, breathing, is_descriptor_link
-from twinveil.files.local.landing import Landing
+from twinveil.files.local.local_names import Landing
 from twinveil.files.outcome import Outcome
 from twinveil.files.transfer import Transfer
 from twinveil_protocol.support.concurrency import finish

@@ -15,10 +15,10 @@ from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.edit import Edit
 from twinveil.files.catalogue.entries import File, Link
 from twinveil.files.catalogue.paths import VolumePath, show
-from twinveil.files.catalogue.room import PLANNED_FILE, require_room
+from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_room
 from twinveil.files.contents import Writer
 from twinveil.files.local.folders import Folders, LocalPath, breathing
-from twinveil.files.local.steady import READ_BYTES, Reading, changed_error
+from twinveil.files.local.rereading import READ_BYTES, Reading, changed_error
 from twinveil.files.outcome import Outcome
 from twinveil.files.transfer import Transfer
 

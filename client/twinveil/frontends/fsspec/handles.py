@@ -14,14 +14,14 @@ from twinveil import VolumeClosedError
 from twinveil.files.appending import AppendedFile
 from twinveil.files.streaming import IncomingFile, OutgoingFile
 from twinveil.frontends.fsspec.lookups import describe, volume_path
-from twinveil.service import leftovers, open_volumes
+from twinveil.service import open_volumes, unclosed
 
 if TYPE_CHECKING:
     from twinveil.frontends.fsspec.transactions import OpenTransaction
 
 
 class _Handle(AbstractBufferedFile):  # type: ignore[misc]
-    _lifetime: leftovers.Lifetime | None = None  # none if the constructor failed
+    _lifetime: unclosed.Lifetime | None = None  # none if the constructor failed
 
     def close(self) -> None:
         self._end(self._close)
@@ -58,7 +58,7 @@ class ReadHandle(_Handle):
             self.details = describe(source, outgoing.file)
             super().__init__(fs, path, "rb", **options | {"size": self.details["size"]})
             self._resources = stack.pop_all()
-        self._lifetime = leftovers.Lifetime(self)
+        self._lifetime = unclosed.Lifetime(self)
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         """A cache may call this from a thread of its own, even after the file is closed."""
@@ -132,7 +132,7 @@ class WriteHandle(_Handle):
         try:
             if isinstance(incoming, AppendedFile):
                 self.loc = opened.run(incoming.begin())
-            self._lifetime = leftovers.Lifetime(self)
+            self._lifetime = unclosed.Lifetime(self)
             if transaction is not None:
                 transaction.adopt(self)
         except BaseException as error:
@@ -164,7 +164,7 @@ class WriteHandle(_Handle):
             return int(super().write(data))
 
     def flush(self, force: bool = False) -> None:
-        if force or not leftovers.must_not_wait():  # a collected text wrapper writes what it kept
+        if force or not unclosed.must_not_wait():  # a collected text wrapper writes what it kept
             with self._lock:
                 super().flush(force)
 

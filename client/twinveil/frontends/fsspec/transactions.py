@@ -9,7 +9,7 @@ from fsspec.transaction import Transaction  # type: ignore[import-untyped]
 
 from twinveil import VolumeClosedError
 from twinveil.files.catalogue.branch import Branch
-from twinveil.service import leftovers, open_volumes
+from twinveil.service import open_volumes, unclosed
 
 if TYPE_CHECKING:
     from twinveil.frontends.fsspec.handles import WriteHandle
@@ -64,7 +64,7 @@ class OpenTransaction:
                 self._opened.run(self.branch.commit())
 
     def _finish(self, files: "dict[WriteHandle, threading.Thread]") -> None:
-        leftovers.wait_for_collected()
+        unclosed.wait_for_collected()
         for file, opener in files.items():
             if not file.closed:
                 if opener is not threading.current_thread() and opener.is_alive():
@@ -72,7 +72,7 @@ class OpenTransaction:
                         f"another thread may still be writing {file.path}, "
                         "so the transaction was rolled back"
                     )
-                for layer in reversed(leftovers.wrappers(file)):  # they keep data back
+                for layer in reversed(unclosed.wrappers(file)):  # they keep data back
                     layer.close()
             if file.pending:
                 file.commit()

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Itera
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from twinveil import VolumeFullError
-from twinveil.cli.streams import Source
+from twinveil.cli.shared.streams import Source
 from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.terminal.progress import Advance
 

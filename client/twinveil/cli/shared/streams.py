@@ -13,7 +13,7 @@ from typing import Self, TypeVar
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.files.local.drafts import Draft, if_allowed, sync
 from twinveil.files.local.folders import is_descriptor_link
-from twinveil.files.local.steady import Reading
+from twinveil.files.local.rereading import Reading
 
 T = TypeVar("T")
 

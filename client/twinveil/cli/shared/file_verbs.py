@@ -9,7 +9,7 @@ import typer
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
-from twinveil.cli.streams import Sink
+from twinveil.cli.shared.streams import Sink
 from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.terminal.output import warn
 from twinveil.cli.terminal.progress import progress

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from twinveil.cli.copying import quoted
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.new_volume import quoted
 from twinveil.cli.terminal.output import table
 
 if TYPE_CHECKING:
