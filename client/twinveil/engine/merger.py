@@ -6,7 +6,7 @@ from twinveil.engine.context import Context
 from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
 from twinveil.oram.crypto.merge import Merge, tiles
-from twinveil.oram.orders import expect_order, fetch_order, shuffle_order
+from twinveil.oram.orders import expect_order, fetch_order, merge_agents, shuffle_order
 from twinveil.oram.pipeline import PendingMerge
 from twinveil.state.database import Table
 from twinveil_protocol.crypto.computing import compute
@@ -39,8 +39,7 @@ async def _between_clouds(
 ) -> Hashes:
     plan, links = pending.plan, session.links
     payload = await _durable_payload(context, pending, merge, level_bytes)
-    holder = session.agent(merge.level.holder, plan.partition)
-    shuffler = session.agent(1 - merge.level.holder, plan.partition)
+    shuffler, holder = merge_agents(plan, merge.level, context.state.meta.placement)
     to_check = merge.sources if links[shuffler].welcome.revision >= 2 else None
     op, fresh = links.op(), context.retries.is_suspect(pending.serial)
     held = links[holder].ask(expect_order(plan, merge.level, shuffler, op), m.Digest)

@@ -5,6 +5,7 @@ from itertools import permutations
 from twinveil.links.link import FailedCheckError, Link
 from twinveil.links.links import Links
 from twinveil.oram.faults import history
+from twinveil.oram.orders import session_keys
 from twinveil.state.meta import Member
 from twinveil.state.state import State
 from twinveil_protocol.support.concurrency import together
@@ -79,14 +80,14 @@ class Session:
 
     async def _begin(self, member: Member, link_id: bytes, live: m.Levels) -> None:
         meta = self.state.meta
-        two_clouds = meta.parameters.clouds == 2
+        pad_key, matrix_key = session_keys(meta.keys, member.cloud, meta.parameters.clouds)
         order = m.Begin(
             op=self.links.op(),
             token=member.tokens[-1],
             link=link_id,
             slot_bytes=meta.parameters.slot_bytes,
-            pad_key=meta.keys.cloud_pad(member.cloud) if two_clouds else None,
-            matrix_key=meta.keys.matrix(member.cloud) if two_clouds else None,
+            pad_key=pad_key,
+            matrix_key=matrix_key,
             peers=tuple(
                 (p.index, p.address, p.certificate) for p in meta.members if p is not member
             ),

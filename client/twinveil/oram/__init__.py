@@ -19,20 +19,24 @@ holding a block or a *dummy*. A read takes one unread slot from every level: the
 it is, and a random dummy everywhere else. No slot is read twice, so to whoever does not know the
 order, every offset is a uniform choice among the unread ones.
 
-Merges. Reads use dummies up. So after every r reads of a partition, a *merge* takes some of its
-levels, adds b slots from the stash, and shuffles them into one new level. Which levels, and how
-large the new one is, follows from counting alone, as the digits of a binary counter do.
+Merges. Reads use dummies up. Each adds 1 to its partition's *debt*, and at a debt of r a *merge* is
+due. It takes some of the partition's levels, its *sources*, adds b slots from the stash, and
+shuffles them into one new level. Which levels, and how large the new one is, follows from counting
+alone, as the digits of a binary counter do.
 
 Two clouds. Shuffling at the client would cost it many blocks of traffic for each access. So one
 cloud, the *shuffler*, does it, and sends the level to the other, the *holder*. The shuffler knows
 the order but never sees a read of that level. The holder sees the reads but does not know the
 order. At the level's next merge they swap roles. The shuffler XORs a fresh *pad* onto every slot,
-so the holder cannot recognise slots that it once had. The client can compute every pad, and takes
-them all off.
+so the holder cannot recognise slots that it once had. A pad is chosen by a *tweak* from the client,
+which can therefore compute every pad and take them all off. Pads pile up with each merge, so the
+client regularly *peels* the oldest slots down to one. In a read, one cloud sends the other the XOR
+of its slots under one more pad, the *mask*.
 
-Checking. Each cloud shares a secret linear checksum with the client. A block is sealed so that both
-checksums of it are zero, so a slot's checksum is that of its pads, which the client can work out
-from keys alone. The holder hashes the new level's checksums, and the client compares one hash.
+Checking. Each cloud shares a secret linear checksum with the client. A block is *sealed* (encrypted
+and authenticated) so that both checksums of it are zero, so a slot's checksum is that of its pads,
+which the client can work out from keys alone. The holder hashes the new level's checksums, and the
+client compares one hash.
 
 
 Reading order
@@ -50,17 +54,19 @@ The ten rules
 =============
 
 Each names the functions that keep it and the tests that hold it. A name that starts with
-`twinveil_agent` is the honest agent's part. `make mutants` removes each guard in turn, and expects
-a test to fail.
+`twinveil_agent` is the honest agent's part. One that starts with `twinveil` does the waiting, for
+the disk or for a reply, that this package asks for and cannot do itself. `make mutants` removes
+each guard in turn, and expects a test to fail.
 
 1. Public scheduling. What is sent, its size and its timing depend only on arrival times, debts,
    level sizes and replies. They never depend on a block id, the stash or the kind of access.
    Kept by `scheduler.Scheduler.room`, `scheduler.Scheduler.urgent`, `scheduler.Scheduler.best`,
    `schedule.Partition.next_merge` and `faults.padding.checkpoint_stash_cells`.
+   `twinveil.engine.admission.Admission.run` times idleness.
    Held by `test_no_frame_and_no_answer_time_depends_on_the_workload`.
 
 2. No shortcuts. A stash hit, an unwritten block, an overwrite and a discard each make a whole read,
-   and wait for it.
+   and wait for it. Only a call that is refused outright, for a bad argument, makes none.
    Kept by `pipeline.Pipeline.plan_accesses`, `planner.Planner.locate` and
    `planner.Planner.plan_read`.
    Held by `test_no_frame_and_no_answer_time_depends_on_the_workload`.
@@ -68,17 +74,19 @@ a test to fail.
 3. Arrival order. Accesses are planned, applied and answered in the order in which they arrive,
    while their reads run in parallel. A second access to a block makes its own read at once. A block
    with an unfinished access is not evicted, and no merge waits for it.
-   Kept by `pipeline.Pipeline.advance`, `sending.Queues.add`, `sending.batch_reads` and
-   `stash.Stash.evictable`.
+   Kept by `pipeline.Pipeline.plan_accesses`, `pipeline.Pipeline.advance`, `sending.Queues.add`,
+   `sending.batch_reads` and `stash.Stash.evictable`.
    Held by `test_accesses_are_planned_and_sent_in_arrival_order` and
    `test_a_block_with_an_unfinished_access_is_not_evicted`.
 
 4. Plan once. A plan is on the disk before any of it is sent. After an error or a crash it is sent
-   again unchanged, since a new choice of dummies would single out the real slot. Only a read's mask
-   is new each time, and a shuffler checks its sources, so that a retry after a bad download shows
-   nothing. No pad ever covers two contents.
+   again unchanged, since a new choice of dummies would single out the real slot. Only public
+   counters and flags differ. A read's mask is new each time, and a shuffler checks its sources, so
+   that a retry after a bad download shows nothing. No pad ever covers two contents.
    Kept by `pipeline.Pipeline.commit_plans`, `planner.Planner.renew_mask`, `orders.shuffle_order`,
    `crypto.onion.Onions._tweaks` and `twinveil_agent.volume.merges._load_kept`.
+   `twinveil.engine.dispatcher.Dispatcher.run` and `twinveil.engine.merger._durable_payload` wait
+   for the disk.
    Held by `test_every_order_rests_on_what_is_already_on_the_disk`,
    `test_a_crash_changes_no_plan_and_frees_no_slot` and
    `test_every_attempt_at_a_level_sends_the_same_bytes`.
@@ -90,36 +98,44 @@ a test to fail.
    Held by `test_a_choice_among_equals_is_uniform_and_cannot_be_foreseen` and
    `test_each_secret_of_a_session_is_a_draw_of_its_own`.
 
-6. Equal work. A dummy or a young slot costs the client the same pads, seals, checksums and rows on
-   disk as the oldest real slot that could be in its place, also when it fails its check.
+6. Equal work. A dummy, or a young slot with few pads, costs the client the same pads, seals,
+   checksums and rows on disk as the oldest real slot that could be in its place, also when it fails
+   its check. Python itself is not constant-time: choosing a slot or a block to evict can take
+   microseconds more or less, which is out of scope.
    Kept by `crypto.onion.Onions.add_pads`, `crypto.codeword.Codewords.seal`,
    `crypto.codeword.Codewords.open`, `pipeline.Pipeline._finish_read` and `stash.Stash.allocate`.
    Held by `test_no_work_and_no_growth_of_the_disk_depends_on_the_workload`.
 
 7. Only the client gives orders. The link between the clouds carries only payload that the client
    has announced. A level is written once. Nothing that one cloud is told reaches the other.
-   Kept by `orders.read_orders`, `orders.expect_order`, `crypto.keys.Keys._derive`,
-   `twinveil_agent.volume.peers.Peers.listen` and `twinveil_agent.volume.levels.LevelStore.put`.
+   Kept by `orders.session_keys`, `orders.read_orders`, `orders.merge_agents`,
+   `orders.expect_order`, `crypto.keys.Keys._derive`, `twinveil_agent.volume.peers.Peers.listen` and
+   `twinveil_agent.volume.levels.LevelStore.put`.
    Held by `test_neither_cloud_is_told_what_is_the_others`, `test_a_peer_delivers_nothing_else` and
    `test_a_level_is_replaced_only_by_a_later_attempt`.
 
 8. One history. An agent refuses any state older than one that it has seen, before a slot is named.
+   At close, every agent is told how far the client has come.
    Kept by `faults.history.claim`, `faults.history.next_tokens`, `faults.history.must_announce_use`,
    `faults.history.best_checkpoint` and `twinveil_agent.volume.history.History.check`.
+   `twinveil.engine.session.Session.begin` and `twinveil.engine.witness.have_witnessed` take the
+   steps.
    Held by `test_an_agent_accepts_only_the_latest_state_however_often_it_is_asked`,
    `test_no_slot_is_named_until_every_agent_has_swapped_and_knows_of_the_use` and
    `test_a_close_reaches_the_honest_agent_whatever_the_liar_does`.
 
 9. A failed check stops the volume, after three retries past the agents' caches. Nothing is deleted.
    The client cannot tell which cloud lied, and does not claim to.
-   Kept by `crypto.answers.open_answers`, `pipeline.Pipeline.check_level` and
-   `faults.checks.CheckRetries.failed`.
+   Kept by `crypto.answers.open_answers`, `pipeline.Pipeline.check_level`,
+   `faults.checks.CheckRetries.failed`, `faults.checks.CheckRetries.is_suspect` and
+   `pipeline.Pipeline.advance`.
    Held by `test_a_volume_stops_after_three_retries_and_then_sends_and_deletes_nothing` and
    `test_a_deviation_is_caught_at_the_same_point_for_every_pattern`.
 
 10. Read-out is the only way on from a stale or stopped state. It fetches whole levels in a fixed
     order, and makes a public number of accesses to a new volume under new keys.
     Kept by `faults.read_out.PartitionReadOut.is_whole`, `faults.read_out.PartitionReadOut.finish`
-    and `faults.read_out.stash_accesses`.
+    and `faults.read_out.stash_accesses`. `twinveil.recovery.read_out.ReadOut._fetch` fetches, and
+    `twinveil.setup.opening.new_meta` draws the keys.
     Held by `test_a_read_out_fetches_writes_and_works_the_same_whatever_it_finds`.
 """

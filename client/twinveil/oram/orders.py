@@ -12,11 +12,20 @@ read past its cache, and is set after a failed check.
 import struct
 from collections.abc import Sequence
 
+from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.planner import Planner
 from twinveil.oram.plans import MergePlan, ReadPlan
 from twinveil.oram.schedule import Level
-from twinveil.oram.sending import ReadBatch
+from twinveil.oram.sending import Placement, ReadBatch
 from twinveil_protocol.wire import messages as m
+
+
+def session_keys(keys: Keys, cloud: int, clouds: int) -> tuple[bytes | None, bytes | None]:
+    """The only keys that a cloud is given: its own pad key and its own checksum's key.
+
+    A single cloud shuffles nothing, and so gets neither.
+    """
+    return (keys.cloud_pad(cloud), keys.matrix(cloud)) if clouds == 2 else (None, None)
 
 
 def read_orders(
@@ -40,6 +49,11 @@ def _half(
     own = [slot for slot in plan.slots if slot.holder == cloud]
     offsets = struct.pack(f"<{len(own)}I", *[slot.offset for slot in own])
     return plan.partition, plan.number, tuple([slot.build for slot in own]), offsets, mask
+
+
+def merge_agents(plan: MergePlan, level: Level, placement: Placement) -> tuple[int, int]:
+    """The agent that shuffles the level, and the one in the other cloud that will hold it."""
+    return placement[1 - level.holder][plan.partition], placement[level.holder][plan.partition]
 
 
 def shuffle_order(

@@ -172,7 +172,8 @@ class Pipeline:
         storage, stash, plan = self.storage, self.storage.stash, read.plan
         stashed = storage.cell(stash.cell_of(plan.block))  # may fail, so before any change
         old_cell = stash.remove(plan.block)
-        before = (read.fetched or b"") if old_cell == SCRATCH else stashed
+        fetched = read.fetched or b""  # never None here, which the type checker cannot see
+        before = fetched if old_cell == SCRATCH else stashed
         new_cell = stash.allocate(storage.parameters.stash_reserve)
         storage.put_cell(new_cell, read.access.apply(before))
         storage.put_label(new_cell, plan.block, plan.target)
