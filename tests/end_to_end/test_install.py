@@ -44,7 +44,8 @@ def test_the_archives_hold_nothing_stray(dist: Path) -> None:
     files = sdist_files(dist)
     folders = {"checksum", "client", "cloud_agent", "protocol", "tests", "docs", "bench", "infra"}
     loose = {".ci", ".gitignore", "Makefile", "PKG-INFO", "README.md", "pyproject.toml"}
-    loose |= {".dockerignore", "Dockerfile"}
+    folders.add("examples")
+    loose |= {".dockerignore", "Dockerfile", "CONTRIBUTING.md", "SECURITY.md"}
     assert {file.parts[0] for file in files} <= folders | loose
     clutter = {"__pycache__", "node_modules", ".terraform", "local-clouds", "state.db"}
     assert not [file for file in files if clutter & set(file.parts)]
