@@ -1,57 +1,11 @@
-from collections.abc import Iterator
-from pathlib import Path
-
 import pytest
 
-from tests.client.cli.helpers import PASSPHRASE, Cli
+from tests.client.cli.helpers import Cli
 from tests.client.files.helpers import create
-from tests.client.files.memory import MemoryVolume
-from tests.support.processes import AgentProcess, running_agents
-from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
-from twinveil.service import open_volumes
-
-
-@pytest.fixture(scope="session")
-def file_agents(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[AgentProcess]]:
-    with running_agents(tmp_path_factory.mktemp("agents")) as agents:
-        yield agents
-
-
-@pytest.fixture(scope="session")
-def folder(tmp_path_factory: pytest.TempPathFactory, file_agents: list[AgentProcess]) -> Path:
-    """Of a shared volume, which stays open in this process."""
-    return create(tmp_path_factory.mktemp("fs") / "volume", file_agents, 8 * 2**20)
-
-
-@pytest.fixture(scope="session")
-def shared_fs(folder: Path) -> Iterator[TwinveilFileSystem]:
-    with TwinveilFileSystem(folder, passphrase=PASSPHRASE) as fs:
-        yield fs
-
-
-@pytest.fixture
-def empty_fs(shared_fs: TwinveilFileSystem) -> TwinveilFileSystem:
-    shared_fs.rm("/", recursive=True)
-    return shared_fs
+from tests.support.processes import AgentProcess
 
 
 @pytest.fixture(scope="session")
 def cli(tmp_path_factory: pytest.TempPathFactory, file_agents: list[AgentProcess]) -> Cli:
     """Another shared volume, which is closed between commands."""
     return Cli(create(tmp_path_factory.mktemp("cli") / "volume", file_agents, 32 * 2**20))
-
-
-@pytest.fixture
-def memory(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> MemoryVolume:
-    """What a file system opens in place of a real volume."""
-    (folder := tmp_path / "memory-volume").mkdir()
-    volume = MemoryVolume(600, folder)
-    monkeypatch.setattr(open_volumes, "_load", lambda *_: Catalogue.load(volume))
-    return volume
-
-
-@pytest.fixture
-def quick_fs(memory: MemoryVolume) -> Iterator[TwinveilFileSystem]:
-    with TwinveilFileSystem(memory.path, passphrase=PASSPHRASE) as fs:
-        yield fs
