@@ -2,7 +2,6 @@
 
 import contextlib
 import difflib
-import json
 import os
 import re
 import tomllib
@@ -101,10 +100,6 @@ class Config(BaseModel):
 def _default_cache() -> Path:
     folder = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(folder, "twinveil-agent")
-
-
-def to_toml(values: Mapping[str, str | float]) -> str:
-    return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in values.items())
 
 
 def read_file(path: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from tests.support.processes import AgentProcess, wait_until
 from twinveil import AgentRefusedError, Volume
 from twinveil_agent.accounts import clients
 from twinveil_agent.accounts.registry import StoredInvite
+from twinveil_agent.cli.clients import _print_table
 
 
 @pytest.fixture(scope="module")
@@ -121,3 +122,17 @@ def test_invites_are_deleted_a_day_after_they_expire(admin, agent):
     agent.restart()
     wait_until(lambda: not old.exists(), "the agent to delete the invite")
     assert recent.exists()
+
+
+def test_the_table_shows_labels_as_typed_and_in_line_on_any_terminal(monkeypatch, capsys):
+    for name, value in {"COLUMNS": "20", "FORCE_COLOR": "1", "TERM": "dumb"}.items():
+        monkeypatch.setenv(name, value)
+    client = {"name": "a" * 32, "revoked": False, "enrolled_at": "2026-01-05T09:30:00Z"}
+    client |= {"quota_bytes": None, "volumes": []}
+    _print_table([client | {"label": x} for x in ("[/b] :cat:", "東京", "")])
+    assert capsys.readouterr().out.splitlines() == [
+        "NAME          LABEL       STATE   ENROLLED    QUOTA      VOLUMES  SIZE  STORED",
+        "aaaaaaaaaaaa  [/b] :cat:  active  2026-01-05  unlimited  0        0 B   0 B",
+        "aaaaaaaaaaaa  東京        active  2026-01-05  unlimited  0        0 B   0 B",
+        "aaaaaaaaaaaa  -           active  2026-01-05  unlimited  0        0 B   0 B",
+    ]

@@ -1,3 +1,5 @@
+"""`twinveil-agent clients`: list and revoke clients, and set their quotas."""
+
 import json
 import sys
 import time
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from twinveil_agent.accounts.registry import Registry
 
 _MOST_ANSWER_CHARS = 4096
+_TABLE_COLUMNS = 4096  # more than any row needs
 
 app = typer.Typer(help="List and revoke clients, and set their quotas.", no_args_is_help=True)
 
@@ -56,23 +59,27 @@ def list_clients(
 
 
 def _print_table(clients: list[dict[str, Any]]) -> None:
-    rows = [["NAME", "LABEL", "STATE", "ENROLLED", "QUOTA", "VOLUMES", "SIZE", "STORED"]]
-    rows += [
-        [
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    headings = "NAME", "LABEL", "STATE", "ENROLLED", "QUOTA", "VOLUMES", "SIZE", "STORED"
+    table = Table(*headings, box=None, pad_edge=False)
+    for client in clients:
+        table.add_row(
             client["name"][:12],
-            printable(client["label"]) or "-",
+            Text(printable(client["label"]) or "-"),  # a plain string would be read as markup
             "revoked" if client["revoked"] else "active",
             client["enrolled_at"][:10],
             _quota_text(client["quota_bytes"]),
             str(len(client["volumes"])),
             format_size(sum(volume["size_bytes"] for volume in client["volumes"])),
             format_size(sum(volume["stored_bytes"] for volume in client["volumes"])),
-        ]
-        for client in clients
-    ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+        )
+    # One unstyled line for each client, however narrow the terminal, so that `grep` works.
+    console = Console()
+    for line in console.render_lines(table, console.options.update_width(_TABLE_COLUMNS)):
+        print("".join(segment.text for segment in line).rstrip())
 
 
 def _quota_text(quota_bytes: int | None) -> str:

@@ -1,3 +1,5 @@
+"""`twinveil-agent init`: write a config, make an identity, and print the first invite."""
+
 import os
 import secrets
 import shlex
@@ -40,7 +42,9 @@ def init(
     log_level: Annotated[Text, _option("LEVEL", "debug, info, warning or error.")] = None,
 ) -> None:
     """Write a config, give the agent an identity, and print an invite."""
-    from twinveil_agent.config import ENV_PREFIX, read_environment, to_toml, validate
+    import tomli_w
+
+    from twinveil_agent.config import ENV_PREFIX, read_environment, validate
     from twinveil_protocol.support.event_loop import run_in_loop
 
     path = config_file or DEFAULT_FILE
@@ -72,7 +76,7 @@ def init(
     # The environment wins, as it will when the agent runs: the invite must be that agent's.
     as_typed, config = validate(inherited | given), validate(given | inherited)
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(to_toml(given), encoding="utf-8")
+    path.write_text(tomli_w.dumps(given), encoding="utf-8")
     try:
         line, note = run_in_loop(_first_invite(config))
     except BaseException:
