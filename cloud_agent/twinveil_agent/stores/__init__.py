@@ -1,4 +1,8 @@
-"""Where an agent keeps its objects: a folder, S3 or Azure Blob, behind one contract."""
+"""Where an agent keeps its objects: a folder, S3 or Azure Blob, behind one contract.
+
+Start with `contract`. `disk` and `buckets` implement it, `retry` and `cache` wrap any store, and
+`urls` puts them together for a store's URL.
+"""
 
 from twinveil_agent.stores.cache.store import CachedStore
 from twinveil_agent.stores.contract import (

@@ -35,7 +35,7 @@ from twinveil_agent.stores.keys import (
     group_by_key,
     is_key,
 )
-from twinveil_agent.stores.workers import Workers
+from twinveil_agent.stores.threads import StoreThreads
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -51,7 +51,7 @@ class DiskStore:
         self._root = os.path.abspath(root)
         self._drafts = f"{self._root}/.drafts"
         self._device: int | None = None  # known from the first write on
-        self._workers = Workers("disk", 8)
+        self._threads = StoreThreads("disk", 8)
 
     async def create(self, key: str, data: Data) -> None:
         check_key(key)
@@ -78,11 +78,11 @@ class DiskStore:
         return await self._run(self._sizes, prefix)
 
     async def close(self) -> None:
-        await self._workers.close()
+        await self._threads.close()
 
     async def _run(self, function: Callable[[*Args], T], *args: *Args) -> T:
         try:
-            return await self._workers.run(function, *args)
+            return await self._threads.run(function, *args)
         except files.UnsupportedError as error:
             raise StoreError(f"{self._root}: {error.strerror}; use another") from error
         except OSError as error:
@@ -103,7 +103,8 @@ class DiskStore:
             files.write_all(file.fileno(), data)
             files.sync(file.fileno())
             with self._names_locked():
-                # On SMB the draft's lock would keep readers out. No sweep can run just now.
+                # On SMB the draft's lock would keep readers out. Letting go of it is safe here,
+                # since `_prepare` deletes unlocked drafts only while it has the names locked.
                 file.close()
                 taken = only_if_absent and os.path.isfile(path)
                 if not taken:
@@ -128,7 +129,7 @@ class DiskStore:
             fd, path = tempfile.mkstemp(dir=self._drafts)
             try:
                 with io.FileIO(fd, "w") as file:
-                    # Another process's sweep may have come between making the file and locking it.
+                    # Another process's `_prepare` may have deleted the file before it was locked.
                     if files.try_lock(fd) and os.path.exists(path):
                         yield file, path
                         return
@@ -138,7 +139,7 @@ class DiskStore:
         raise files.UnsupportedError(errno.ENOLCK, "this disk grants no file locks")
 
     def _prepare(self) -> None:
-        """Sweep away the drafts of dead writers, and note what kind of disk this is."""
+        """Delete the drafts of dead writers, and note what kind of disk this is."""
         with self._names_locked():
             if self._device is not None:
                 return

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 class RetryingStore:
-    """Try again after `StoreUnavailableError`, for `patience_seconds` from the first failure.
+    """Try again after `StoreUnavailableError`, for `retry_seconds` from the first failure.
 
     Time comes from the event loop and jitter from `random`, so a simulation replays exactly. A
     `create` whose first answer was lost ends in `ObjectExistsError`, as the contract allows.
@@ -21,15 +21,15 @@ class RetryingStore:
         self,
         inner: Store,
         *,
-        patience_seconds: float = 15.0,
+        retry_seconds: float = 15.0,
         first_delay_seconds: float = 0.05,
         max_delay_seconds: float = 2.0,
         random: Random | None = None,
     ) -> None:
-        if patience_seconds < 0 or not 0 < first_delay_seconds <= max_delay_seconds:
-            raise ValueError("patience must not be negative, and 0 < first delay <= max delay")
+        if retry_seconds < 0 or not 0 < first_delay_seconds <= max_delay_seconds:
+            raise ValueError("retry_seconds must not be negative, and 0 < first delay <= max delay")
         self._inner = inner
-        self._patience_seconds = patience_seconds
+        self._retry_seconds = retry_seconds
         self._first_delay_seconds = first_delay_seconds
         self._max_delay_seconds = max_delay_seconds
         self._random = random or Random(0)
@@ -65,7 +65,7 @@ class RetryingStore:
             except StoreUnavailableError:
                 # Not from the call's start: a long upload deserves its second try too.
                 if deadline is None:
-                    deadline = clock() + self._patience_seconds
+                    deadline = clock() + self._retry_seconds
                 pause_seconds = delay_seconds * self._random.uniform(0.5, 1.0)
                 if clock() + pause_seconds > deadline:
                     raise

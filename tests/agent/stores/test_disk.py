@@ -10,7 +10,7 @@ import pytest
 
 from tests.agent.stores.helpers import closing, run_async
 from twinveil_agent.stores import Range, StoreError, files, open_store
-from twinveil_agent.stores.workers import Workers
+from twinveil_agent.stores.threads import StoreThreads
 
 STALLED_WRITER = """
 import asyncio, sys
@@ -105,10 +105,10 @@ async def test_many_ranges_take_one_thread_hop(
     tmp_path: Path, monkeypatch: pytest.MonkeyPatch
 ) -> None:
     hops = []
-    run = Workers.run
+    run = StoreThreads.run
     async with closing(open_store(tmp_path.as_uri())) as store:
         for key in "ab":
             await store.create(key, bytes(100))
-        monkeypatch.setattr(Workers, "run", lambda *args: hops.append(args) or run(*args))
+        monkeypatch.setattr(StoreThreads, "run", lambda *args: hops.append(args) or run(*args))
         await store.read_ranges([Range(key, n, 1) for n in range(100) for key in "ab"])
     assert len(hops) == 1

@@ -50,7 +50,7 @@ def test_every_method_is_tried_again(method: str) -> None:
     assert len(times) == 4
 
 
-def test_patience_ends_after_about_fifteen_seconds() -> None:
+def test_retries_end_after_about_fifteen_seconds() -> None:
     outcome, times = attempt([StoreUnavailableError()] * 1000)
     assert isinstance(outcome, StoreUnavailableError)
     assert 13 <= times[-1] <= 15

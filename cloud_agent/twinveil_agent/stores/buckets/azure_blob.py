@@ -16,8 +16,12 @@ from requests import RequestException, Response, Session
 from requests.adapters import HTTPAdapter
 
 from twinveil_agent.stores.buckets.azure_identity import Identity
-from twinveil_agent.stores.buckets.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
 from twinveil_agent.stores.buckets.object_store import CONNECTIONS, PART_BYTES, send_part, split
+from twinveil_agent.stores.buckets.timeouts import (
+    CONNECT_SECONDS,
+    STALL_SECONDS,
+    with_stall_timeouts,
+)
 from twinveil_agent.stores.contract import (
     Data,
     ObjectExistsError,
@@ -41,17 +45,17 @@ _BROKEN_CONNECTION = (
 )
 
 
-class _PatientAdapter(HTTPAdapter):
+class _StallTimedAdapter(HTTPAdapter):
     def init_poolmanager(self, *args: Any, **options: Any) -> None:
         super().init_poolmanager(*args, **options)
-        self._make_patient(self.poolmanager)
+        self._use_stall_timeouts(self.poolmanager)
 
     def proxy_manager_for(self, proxy: str, **options: Any) -> Any:
-        return self._make_patient(super().proxy_manager_for(proxy, **options))
+        return self._use_stall_timeouts(super().proxy_manager_for(proxy, **options))
 
     @staticmethod
-    def _make_patient(manager: Any) -> Any:
-        manager.pool_classes_by_scheme = patient_pools(manager.pool_classes_by_scheme)
+    def _use_stall_timeouts(manager: Any) -> Any:
+        manager.pool_classes_by_scheme = with_stall_timeouts(manager.pool_classes_by_scheme)
         return manager
 
 
@@ -77,7 +81,7 @@ class AzureContainer:
                 # The SDK's own session keeps ten connections and would drop the others after use.
                 session = Session()
                 for scheme in ("http://", "https://"):
-                    session.mount(scheme, _PatientAdapter(pool_maxsize=CONNECTIONS))
+                    session.mount(scheme, _StallTimedAdapter(pool_maxsize=CONNECTIONS))
                 session.hooks["response"].append(self._notice_refused_token)
                 self._current = ContainerClient(
                     self._account_url,

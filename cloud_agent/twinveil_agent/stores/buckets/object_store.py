@@ -14,7 +14,7 @@ from twinveil_agent.stores.contract import (
     StoreUnavailableError,
 )
 from twinveil_agent.stores.keys import check_key, check_keys, check_prefix, group_by_key, is_key
-from twinveil_agent.stores.workers import Workers
+from twinveil_agent.stores.threads import StoreThreads
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -55,10 +55,12 @@ class Bucket(Protocol):
 
 
 class ObjectStore:
+    """A store whose objects lie under `prefix` in a bucket."""
+
     def __init__(self, bucket: Bucket, prefix: str = "") -> None:
         self._bucket = bucket
         self._prefix = prefix
-        self._workers = Workers("objects", CONNECTIONS)
+        self._threads = StoreThreads("objects", CONNECTIONS)
 
     async def create(self, key: str, data: Data) -> None:
         await self._call(self._bucket.put, self._name(key), data, True)
@@ -108,11 +110,11 @@ class ObjectStore:
         check_prefix(prefix)
         found = await self._call(self._bucket.sizes, self._prefix + prefix)
         sizes = {name.removeprefix(self._prefix): size for name, size in found.items()}
-        # Consoles leave folder markers, and a bucket may hold strangers.
+        # Consoles leave folder markers, and a bucket may hold other programs' objects.
         return {key: size for key, size in sizes.items() if is_key(key)}
 
     async def close(self) -> None:
-        await self._workers.close()
+        await self._threads.close()
         await asyncio.to_thread(self._bucket.close)
 
     def _name(self, key: str) -> str:
@@ -130,7 +132,7 @@ class ObjectStore:
             # Raised out here, so that no traceback carries the SDK's error along.
             raise failure
 
-        return await self._workers.run(explained)
+        return await self._threads.run(explained)
 
 
 def split(data: Data, part_bytes: int, max_parts: int) -> list[memoryview]:
@@ -142,7 +144,10 @@ def split(data: Data, part_bytes: int, max_parts: int) -> list[memoryview]:
 
 
 def send_part(bucket: Bucket, name: str, send: Callable[[], T]) -> T:
-    """Repeat one part of a large upload, which is far cheaper than starting all of it again."""
+    """Repeat one part of a large upload, which is far cheaper than starting all of it again.
+
+    It blocks, on the upload's thread. If the part still fails, `RetryingStore` repeats the whole.
+    """
     for pause_seconds in (0.2, 1.0):
         try:
             return send()

@@ -15,8 +15,12 @@ from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from urllib3.exceptions import HTTPError
 
-from twinveil_agent.stores.buckets.connections import CONNECT_SECONDS, STALL_SECONDS, patient_pools
 from twinveil_agent.stores.buckets.object_store import CONNECTIONS, PART_BYTES, send_part, split
+from twinveil_agent.stores.buckets.timeouts import (
+    CONNECT_SECONDS,
+    STALL_SECONDS,
+    with_stall_timeouts,
+)
 from twinveil_agent.stores.contract import (
     Data,
     ObjectExistsError,
@@ -101,7 +105,7 @@ class S3Bucket:
                 )
                 client.meta.events.register("before-sign.s3.DeleteObjects", _checksum_with_md5)
                 client.meta.events.register("before-send.s3", self._notice_signature)
-                _make_patient(client)
+                _use_stall_timeouts(client)
                 self._current = client
             return self._current
 
@@ -255,11 +259,11 @@ def _may_have_role() -> bool:
     return os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() != "true"
 
 
-def _make_patient(client: Any) -> None:
+def _use_stall_timeouts(client: Any) -> None:
     # botocore has no setting for this. Should it move these, its own time-outs still apply.
     with contextlib.suppress(AttributeError):
         pools = client._endpoint.http_session._pool_classes_by_scheme
-        pools.update(patient_pools(pools))
+        pools.update(with_stall_timeouts(pools))
 
 
 def _read(body: Any, name: str, wanted_bytes: int | None = None) -> bytes:

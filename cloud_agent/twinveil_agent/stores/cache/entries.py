@@ -36,14 +36,19 @@ _MAX_SHARERS = 256
 
 
 @dataclass(eq=False)
-class Ticket:
-    """The right to add a copy, withdrawn if the key is discarded while the copy is on its way."""
+class PendingCopy:
+    """A copy of an object that is on its way into the cache.
+
+    If the key is deleted or replaced meanwhile, the copy stops being `valid`, and is not added.
+    """
 
     key: str
     valid: bool = True
 
 
 class CacheEntries:
+    """The cached copies of one store, as files in a subfolder that this process has locked."""
+
     def __init__(self, folder: Path, identity: str, limit_bytes: int) -> None:
         self._base = f"{os.path.abspath(folder)}/{_digest(identity)}"
         self._limit_bytes = limit_bytes
@@ -78,19 +83,19 @@ class CacheEntries:
                         return blocks * _DISK_BLOCK_BYTES
             return 0
 
-    def add(self, ticket: Ticket, data: Data, *, is_new: bool) -> bool:
+    def add(self, copy: PendingCopy, data: Data, *, is_new: bool) -> bool:
         """Keep a copy if it earns its place. Return False if the disk failed.
 
         A new object also displaces the least recently used of its own class, which may be long
         deleted by another agent. A refill does not, or equals would evict each other in turn.
         """
-        name = _digest(ticket.key)
+        name = _digest(copy.key)
         size_bytes = memoryview(data).nbytes
         with self._lock:
             if not self._attach():
                 return False
             self._remove(name)
-            if not ticket.valid or not self._make_room(size_bytes, is_new):
+            if not copy.valid or not self._make_room(size_bytes, is_new):
                 return True
             folder = self._folder
             self._draft_bytes += _cost(size_bytes)
@@ -104,7 +109,7 @@ class CacheEntries:
             finally:
                 os.close(fd)
             with self._lock:
-                if ticket.valid and folder == self._folder:
+                if copy.valid and folder == self._folder:
                     self._remove(name)
                     os.rename(draft, self._path(name, size_bytes))
                     draft = None

@@ -6,10 +6,10 @@ from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-from twinveil_agent.stores.cache.entries import CacheEntries, Ticket
+from twinveil_agent.stores.cache.entries import CacheEntries, PendingCopy
 from twinveil_agent.stores.contract import Data, ObjectMissingError, Range, Store, StoreError
 from twinveil_agent.stores.keys import check_key, check_keys, group_by_key
-from twinveil_agent.stores.workers import Workers
+from twinveil_agent.stores.threads import StoreThreads
 
 _RUNNING_REFILLS = 2
 _WAITING_REFILLS = 256
@@ -38,26 +38,26 @@ class CachedStore:
         self._inner = inner
         self._entries = CacheEntries(folder, identity, limit_bytes)
         self._size_of = size_of or self._size_by_listing
-        self._workers = Workers("cache", 4)
-        self._tickets: dict[str, set[Ticket]] = {}
+        self._threads = StoreThreads("cache", 4)
+        self._pending: dict[str, set[PendingCopy]] = {}
         self._known_sizes: dict[str, int] = {}
         self._refills: dict[str, asyncio.Task[None]] = {}
-        self._refill_turns = asyncio.Semaphore(_RUNNING_REFILLS)
+        self._running_refills = asyncio.Semaphore(_RUNNING_REFILLS)
         self._no_refills_until = float("-inf")
         self._closed = False
 
     async def create(self, key: str, data: Data) -> None:
         check_key(key)
-        with self._ticket(key) as ticket:
+        with self._pending_copy(key) as copy:
             try:
                 await self._inner.create(key, data)
             except BaseException:
                 # What the key holds now may be neither these bytes nor an older copy.
                 await self._discard([key])
                 raise
-            self._withdraw([key], but=ticket)
+            self._invalidate([key], but=copy)
             self._remember_size(key, memoryview(data).nbytes)
-            await self._add(ticket, data, is_new=True)
+            await self._add(copy, data, is_new=True)
 
     async def replace(self, key: str, data: Data) -> None:
         check_key(key)
@@ -74,7 +74,7 @@ class CachedStore:
         if fresh:
             await self._discard(positions)
             return await self._inner.read_ranges(ranges, fresh=True)
-        parts, admitted_bytes = await self._workers.run(self._entries.read, ranges, positions)
+        parts, admitted_bytes = await self._threads.run(self._entries.read, ranges, positions)
         missed = [position for position in range(len(ranges)) if position not in parts]
         if missed:
             fetched = await self._inner.read_ranges([ranges[position] for position in missed])
@@ -105,7 +105,7 @@ class CachedStore:
         for task in self._refills.values():
             task.cancel()
         await self.settle()
-        await self._workers.close()
+        await self._threads.close()
         await asyncio.to_thread(self._entries.close)
         await self._inner.close()
 
@@ -126,49 +126,49 @@ class CachedStore:
         return not self._closed and asyncio.get_running_loop().time() >= self._no_refills_until
 
     async def _refill(self, key: str) -> None:
-        with self._ticket(key) as ticket, contextlib.suppress(StoreError):
-            async with self._refill_turns:
-                if not (ticket.valid and self._refills_allowed()):
+        with self._pending_copy(key) as copy, contextlib.suppress(StoreError):
+            async with self._running_refills:
+                if not (copy.valid and self._refills_allowed()):
                     return
                 size_bytes = self._known_sizes.get(key)
                 if size_bytes is None:
                     size_bytes = await self._size_of(key)
                     self._remember_size(key, size_bytes)
                 # Asked again, since the refills ahead of this one have taken room.
-                if size_bytes <= await self._workers.run(self._entries.admitted_bytes):
+                if size_bytes <= await self._threads.run(self._entries.admitted_bytes):
                     data = await self._inner.read(key)
                     self._remember_size(key, len(data))
-                    await self._add(ticket, data, is_new=False)
+                    await self._add(copy, data, is_new=False)
 
-    async def _add(self, ticket: Ticket, data: Data, *, is_new: bool) -> None:
-        if not await self._workers.run(partial(self._entries.add, ticket, data, is_new=is_new)):
+    async def _add(self, copy: PendingCopy, data: Data, *, is_new: bool) -> None:
+        if not await self._threads.run(partial(self._entries.add, copy, data, is_new=is_new)):
             # Or a full disk would turn every miss into the download of a whole object.
             now = asyncio.get_running_loop().time()
             self._no_refills_until = now + _PAUSE_AFTER_DISK_FAILURE_SECONDS
 
     async def _discard(self, keys: Collection[str]) -> None:
-        self._withdraw(keys)
-        await self._workers.run(self._entries.discard, keys)
+        self._invalidate(keys)
+        await self._threads.run(self._entries.discard, keys)
 
-    def _withdraw(self, keys: Collection[str], but: Ticket | None = None) -> None:
+    def _invalidate(self, keys: Collection[str], but: PendingCopy | None = None) -> None:
         for key in keys:
             self._known_sizes.pop(key, None)
-            for ticket in self._tickets.get(key, ()):
-                if ticket is not but:
-                    ticket.valid = False
+            for copy in self._pending.get(key, ()):
+                if copy is not but:
+                    copy.valid = False
 
     @contextlib.contextmanager
-    def _ticket(self, key: str) -> Iterator[Ticket]:
-        ticket = Ticket(key)
-        self._tickets.setdefault(key, set()).add(ticket)
+    def _pending_copy(self, key: str) -> Iterator[PendingCopy]:
+        copy = PendingCopy(key)
+        self._pending.setdefault(key, set()).add(copy)
         try:
-            yield ticket
+            yield copy
         finally:
             # After a cancellation a thread may still be writing, out of reach of any discard.
-            ticket.valid = False
-            self._tickets[key].remove(ticket)
-            if not self._tickets[key]:
-                del self._tickets[key]
+            copy.valid = False
+            self._pending[key].remove(copy)
+            if not self._pending[key]:
+                del self._pending[key]
 
     def _remember_size(self, key: str, size_bytes: int) -> None:
         if len(self._known_sizes) >= _REMEMBERED_SIZES:

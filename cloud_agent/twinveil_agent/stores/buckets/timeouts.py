@@ -21,7 +21,7 @@ _BUFFERED_BYTES = 4 * 2**20
 _EXTRA_STALLS_WHEN_BUFFERED = 2
 
 
-class _PatientConnection(HTTPConnection):
+class _StallTimedConnection(HTTPConnection):
     _request_bytes = 0
 
     def connect(self) -> None:
@@ -49,15 +49,15 @@ class _PatientConnection(HTTPConnection):
         return super().getresponse()
 
 
-def patient_pools(pools: Mapping[str, type]) -> dict[str, type]:
-    """Turn a pool manager's `pool_classes_by_scheme` into ones with such connections."""
-    return {scheme: _patient_pool(pool) for scheme, pool in pools.items()}
+def with_stall_timeouts(pools: Mapping[str, type]) -> dict[str, type]:
+    """Turn a pool manager's `pool_classes_by_scheme` into pools that time out only on a stall."""
+    return {scheme: _stall_timed_pool(pool) for scheme, pool in pools.items()}
 
 
 @functools.cache
-def _patient_pool(pool: Any) -> Any:
+def _stall_timed_pool(pool: Any) -> Any:
     plain = pool.ConnectionCls
-    if issubclass(plain, _PatientConnection):
+    if issubclass(plain, _StallTimedConnection):
         return pool
-    bases = (_PatientConnection,) if plain is HTTPConnection else (_PatientConnection, plain)
+    bases = (_StallTimedConnection,) if plain is HTTPConnection else (_StallTimedConnection, plain)
     return type(pool.__name__, (pool,), {"ConnectionCls": type(plain.__name__, bases, {})})

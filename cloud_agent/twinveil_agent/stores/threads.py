@@ -11,8 +11,8 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
 
-class Workers:
-    """A pool of its own, so that a slow store cannot starve the loop's default executor."""
+class StoreThreads:
+    """A pool for one store, so that a slow store cannot starve the loop's default executor."""
 
     def __init__(self, name: str, count: int) -> None:
         self._pool = ThreadPoolExecutor(count, thread_name_prefix=f"twinveil-{name}")
