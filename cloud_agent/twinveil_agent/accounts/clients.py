@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from twinveil_agent.accounts.quotas import stored_histories
 from twinveil_agent.accounts.registry import REVOCATION_SECONDS, Client, Registry, agent_names
 from twinveil_agent.errors import ConfigError, OperatorError
 from twinveil_agent.records import load
-from twinveil_agent.volume.history import StoredHistory
 from twinveil_protocol.support.human import cited
 
 # By then a running agent has noticed a revocation, told the client, and ended its writes.
@@ -14,7 +14,7 @@ _SHORTEST_PREFIX = 4
 
 
 async def find(registry: Registry, wanted: str) -> tuple[str, Client]:
-    """By name, by the start of one, or by label."""
+    """The one client that `wanted` names: by its name, the start of that, or its label."""
     clients, wanted = await registry.clients(), wanted.strip()
     if wanted in clients:
         return wanted, clients[wanted]
@@ -34,13 +34,12 @@ async def find(registry: Registry, wanted: str) -> tuple[str, Client]:
 
 
 async def volumes(registry: Registry, name: str) -> list[dict[str, Any]]:
-    prefix, store = f"{registry.prefix}volumes/{name}/", registry.store
+    """The id, size and stored bytes of each of a client's volumes."""
     found = []
-    for key in sorted(await store.sizes(prefix)):
-        if history := await load(store, key, StoredHistory):
-            volume = key.removeprefix(prefix)
-            stored = sum((await store.sizes(f"data/{name}/{volume}/")).values())
-            found.append({"id": volume, "size_bytes": history.size_bytes, "stored_bytes": stored})
+    for path, history in (await stored_histories(registry, name)).items():
+        volume = path.removeprefix(f"{name}/")
+        stored = sum((await registry.store.sizes(f"data/{path}/")).values())
+        found.append({"id": volume, "size_bytes": history.size_bytes, "stored_bytes": stored})
     return found
 
 

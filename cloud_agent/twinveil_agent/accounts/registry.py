@@ -43,6 +43,8 @@ class Client(Record):
 
 
 class Registry:
+    """One agent's identity, invites and clients, as records under `agents/NAME/` in its store."""
+
     def __init__(
         self,
         store: Store,
@@ -99,8 +101,8 @@ class Registry:
         await self.store.replace(self._invite_key(secret), record.encode())
         return Invite(address, fingerprint(self.identity.certificate), secret)
 
-    async def sweep_invites(self) -> int:
-        """Delete those that expired a while ago, spent or not, and return how many."""
+    async def delete_expired_invites(self) -> int:
+        """Delete the invites that expired over a day ago, spent or not, and return how many."""
         horizon = self._now() - EXPIRED_INVITE_SECONDS
         expired = [
             key

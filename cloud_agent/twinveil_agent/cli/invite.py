@@ -1,3 +1,5 @@
+"""`twinveil-agent invite`: print an invite for one more client."""
+
 import secrets
 from typing import TYPE_CHECKING, Annotated
 
@@ -33,7 +35,7 @@ def invite(
     async def make(registry: "Registry") -> str:
         await probe(registry.store)
         try:
-            await registry.sweep_invites()
+            await registry.delete_expired_invites()
         except StoreError as error:
             say(f"Cannot delete expired invites: {error}")
         return (await registry.invite(address, secrets.token_bytes(16), *terms)).encode()

@@ -1,3 +1,5 @@
+"""`twinveil-agent run`: serve until a signal comes."""
+
 from typing import Annotated
 
 import typer

@@ -48,7 +48,10 @@ def load_config(path: Path | None) -> "Config":
 
 
 def with_registry(config: "Config", work: Callable[["Registry"], Awaitable[T]]) -> T:
-    """Never makes an identity: one made by a typo would have no clients, and useless invites."""
+    """Run `work` on the registry of an agent that exists.
+
+    It never makes an identity: one made by a typo would have no clients, and useless invites.
+    """
     from twinveil_agent.accounts.registry import Registry, agent_names, has_identity
     from twinveil_protocol.support.event_loop import run_in_loop
 

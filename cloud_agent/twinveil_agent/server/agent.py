@@ -1,4 +1,9 @@
-"""The agent's logic: who is calling, and what they may do. It knows nothing of sockets."""
+"""Who is calling, and where their orders go. It knows nothing of sockets.
+
+A connection's first message, its greeting, says what it is: a new client that enrols, a peer that
+joins a session, or a known client. A known client starts a session with `Open` and then `Begin`,
+starts a read-only connection with `Browse`, or gives the orders of `sessionless`.
+"""
 
 import asyncio
 import contextlib
@@ -6,16 +11,17 @@ import logging
 from collections.abc import Iterator
 from importlib.metadata import version
 
+from twinveil_agent.accounts.quotas import check_quota
 from twinveil_agent.accounts.registry import Client, Registry
 from twinveil_agent.refusal import RefusedError, as_refusal
+from twinveil_agent.server import sessionless
 from twinveil_agent.stores import StoreError
 from twinveil_agent.stores.probe import probe
 from twinveil_agent.volume.connection import Connection
-from twinveil_agent.volume.hosted import HostedVolume, stored_histories
+from twinveil_agent.volume.hosted import HostedVolume
 from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.crypto.identity import short_name
 from twinveil_protocol.support.concurrency import finish
-from twinveil_protocol.support.human import format_size
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Channel, LinkError, ProtocolError
 from twinveil_protocol.wire.codec import decode, encode
@@ -23,11 +29,13 @@ from twinveil_protocol.wire.codec import decode, encode
 log = logging.getLogger(__name__)
 
 _GREETING_SECONDS = 30
-_LINGER_SECONDS = 2
+_REFUSAL_SECONDS = 2  # for sending a refusal, and again for the client to hang up after it
 _RELEASE = m.with_revision(version("twinveil"))
 
 
 class Agent:
+    """Serves every connection of one agent, and keeps the volumes that are in use."""
+
     def __init__(self, registry: Registry, settings: Settings) -> None:
         self.registry = registry
         self.settings = settings
@@ -35,7 +43,7 @@ class Agent:
         self._connections: dict[Connection, str] = {}
         # For each client's connection, the volumes that have had a session begun since it was made.
         self._overtaken: dict[Channel, set[tuple[str, bytes]]] = {}
-        self._admitting = asyncio.Lock()
+        self._admitting = asyncio.Lock()  # so that two volumes cannot both take the last of a quota
 
     async def serve(self, channel: Channel, certificate: bytes | None) -> None:
         """Serve one connection to its end. TLS has shown that the caller holds `certificate`."""
@@ -52,7 +60,7 @@ class Agent:
     async def _refuse(self, channel: Channel, error: Exception) -> None:
         refusal = as_refusal(error)
         with contextlib.suppress(LinkError, TimeoutError):
-            async with asyncio.timeout(_LINGER_SECONDS):
+            async with asyncio.timeout(_REFUSAL_SECONDS):
                 await channel.send(encode(refusal))
         if refusal.reason != "peer":
             self.settings.meters.refusals[refusal.reason] += 1
@@ -125,7 +133,7 @@ class Agent:
 
     @contextlib.contextmanager
     def _using(self, client: str, volume: bytes) -> Iterator[HostedVolume]:
-        """A volume stays in memory only while it is in use, or knows what its store does not."""
+        """Keep a volume in memory while it is in use, or has plan numbers that are not saved."""
         if (client, volume) not in self._volumes:
             hosted = HostedVolume(
                 self.registry.store, self.registry.prefix, self.settings, client, volume
@@ -161,45 +169,21 @@ class Agent:
                         connection, reply = await volume.browse(channel, order)
                     return await self._run(connection, name, reply)
                 else:
-                    reply = await self._without_session(client, order)
+                    reply = await sessionless.answer(
+                        order, client, self.registry, self.settings.quota_bytes, self._using
+                    )
                 await channel.send(encode(reply))
 
     def _refuse_if_late(self, channel: Channel, client: str, order: m.Message) -> None:
-        """The network can hold an order back until its sender has given up, and moved on."""
+        """Refuse to open or remove a volume that has had a session begun since `channel` was made.
+
+        The network can hold an order back until its sender has given up on it, and reconnected.
+        """
         if (
             isinstance(order, m.Open | m.Destroy | m.Leave)
             and (client, order.volume) in self._overtaken[channel]
         ):
             raise RefusedError("peer", "a later session has begun")
-
-    async def _without_session(self, client: Client, order: m.Message) -> m.Operation:
-        name = short_name(client.certificate)
-        match order:
-            case m.Ping():
-                pass
-            case m.Probe():
-                await probe(self.registry.store)
-            case m.Reserve():
-                await self._check_quota(client, order.volume, order.size_bytes)
-            case m.Destroy() | m.Leave():
-                with self._using(name, order.volume) as volume:
-                    await volume.forget(and_data=isinstance(order, m.Destroy))
-            case m.Witness():
-                with self._using(name, order.volume) as volume:
-                    await volume.witness(order)
-            case m.Inventory():
-                with self._using(name, order.volume) as volume:
-                    return m.Missing(op=order.op, count=await volume.missing(order.levels))
-            case m.Withdraw():
-                await self.registry.withdraw(order.secret, name)
-            case m.Survey():
-                histories = await stored_histories(self.registry.store, self.registry.prefix)
-                histories.pop(f"{name}/{order.volume.hex()}", None)
-                carried = sum(history.share_bytes for history in histories.values())
-                return m.Carried(op=order.op, share_bytes=carried)
-            case _:
-                raise ProtocolError(f"{type(order).__name__} needs a session")
-        return m.Done(op=order.op)
 
     async def _run_session(
         self, channel: Channel, client: Client, volume: HostedVolume, claim: m.Open, order: m.Begin
@@ -208,7 +192,9 @@ class Agent:
         async with contextlib.AsyncExitStack() as admission:
             if claim.size_bytes > volume.size_bytes:
                 await admission.enter_async_context(self._admitting)
-                await self._check_quota(client, claim.volume, claim.size_bytes)
+                await check_quota(
+                    self.registry, client, self.settings.quota_bytes, claim.volume, claim.size_bytes
+                )
             session = await volume.begin(channel, claim, order)
         log.info("session begun", extra={"volume": volume.name})
         self.settings.meters.sessions += 1
@@ -219,21 +205,6 @@ class Agent:
             await finish(volume.end(session))
             log.info("session ended", extra={"volume": volume.name})
 
-    async def _check_quota(self, client: Client, volume: bytes, size_bytes: int) -> None:
-        """Quotas bind when a volume is made or grown: refusing a merge would stop reads too."""
-        quota = self.settings.quota_bytes if client.quota_bytes is None else client.quota_bytes
-        if quota is not None:
-            name = short_name(client.certificate)
-            histories = await stored_histories(self.registry.store, self.registry.prefix, name)
-            histories.pop(f"{name}/{volume.hex()}", None)
-            total = size_bytes + sum(history.size_bytes for history in histories.values())
-            if total > quota:
-                raise RefusedError(
-                    "limit",
-                    f"this client's volumes would add up to {format_size(total)}, "
-                    f"and its quota is {format_size(quota)}",
-                )
-
     async def _run(self, connection: Connection, client: str, first_reply: m.Operation) -> None:
         self._connections[connection] = client
         try:
@@ -241,8 +212,9 @@ class Agent:
             error = await connection.run()
             if not connection.client_left:
                 await self._refuse(connection.client, error)
-                # Peers that saw us go first would report that, and hide the cause from the client.
-                await connection.linger(_LINGER_SECONDS)
+                # If the links to peers closed first, the peers would report that to the client,
+                # which could then miss the real cause.
+                await connection.wait_for_client_to_leave(_REFUSAL_SECONDS)
         finally:
             del self._connections[connection]
             await finish(connection.close())

@@ -1,7 +1,8 @@
 """A listening port that bounds what strangers can hold: so many connections, for so long.
 
-A connection is a stranger's from `accept` until it is let in. The gate accepts sockets itself,
-because an asyncio server says nothing of a connection before its TLS handshake is over.
+A stranger is a connection whose caller has not yet authenticated. The gate tracks each from
+`accept` until `let_in`, and cuts it off if it is too slow or there are too many. It accepts sockets
+itself, because an asyncio server says nothing of a connection before its TLS handshake is over.
 """
 
 import asyncio
@@ -37,6 +38,8 @@ class _Stranger:
 
 
 class Gate:
+    """Keeps at most `limit` strangers, each for `seconds`. `dropped` counts the rest, by reason."""
+
     def __init__(self, limit: int, seconds: float, tls: ssl.SSLContext | None = None) -> None:
         self.dropped: Counter[str] = Counter()
         self._limit = limit
@@ -50,6 +53,7 @@ class Gate:
         return sum(not stranger.gone for stranger in self._strangers.values())
 
     def let_in(self, protocol: asyncio.Protocol) -> None:
+        """The caller has authenticated, so its connection has no deadline and is not counted."""
         if stranger := self._strangers.pop(protocol, None):
             stranger.deadline.cancel()
 
@@ -108,7 +112,10 @@ class Gate:
             self._drop(protocol, None)
 
     def _make_room(self) -> None:
-        """Turning the newcomer away would let one host lock everyone out with idle sockets."""
+        """At the limit, drop the oldest stranger of the host that has most.
+
+        Turning the newcomer away would let one host lock everyone out with idle sockets.
+        """
         for protocol in [p for p, stranger in self._strangers.items() if stranger.gone]:
             self._drop(protocol, None)
         if len(self._strangers) >= self._limit:

@@ -1,4 +1,4 @@
-"""The agent on a socket: TLS, one WebSocket route, its chores, and an orderly stop."""
+"""The agent on a socket: TLS, one WebSocket route, periodic chores, and an orderly stop."""
 
 import asyncio
 import contextlib
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _HEARTBEAT_SECONDS = 120  # keeps idle links alive through NAT, and finds dead ones
 _ENROL_SECONDS = 90  # an enrolment may have to wait out a throttled store
-_SWEEP_SECONDS = 3600
+_INVITE_CLEANUP_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Running:
 
 @contextlib.asynccontextmanager
 async def serve(config: Config) -> AsyncIterator[Running]:
+    """Run an agent for as long as the context lasts."""
     async with contextlib.AsyncExitStack() as stack:
         store = await stack.enter_async_context(config.opened_store())
         registry = await _open_registry(store, config.name)
@@ -55,7 +56,11 @@ async def serve(config: Config) -> AsyncIterator[Running]:
         address = await stack.enter_async_context(_listen(agent, gate, config.listen))
         for chore in (
             _repeat(agent.expel_revoked, REVOCATION_SECONDS, "cannot check for revoked clients"),
-            _repeat(registry.sweep_invites, _SWEEP_SECONDS, "cannot delete expired invites"),
+            _repeat(
+                registry.delete_expired_invites,
+                _INVITE_CLEANUP_SECONDS,
+                "cannot delete expired invites",
+            ),
         ):
             stack.push_async_callback(_end, asyncio.create_task(chore))
         readiness.phase = "ready"

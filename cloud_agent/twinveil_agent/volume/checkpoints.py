@@ -67,7 +67,10 @@ class Checkpoints:
         await self.put(checkpoint, _MANIFEST, self._manifests[checkpoint].encode())
 
     async def drop_unfinished(self, begun: int) -> None:
-        """A later one is spared: it may be on its way in through another agent of this store."""
+        """Delete the pieces of checkpoints that have no manifest, up to the `begun`-th.
+
+        A later one is spared: it may be on its way in through another agent of this store.
+        """
         later = {checkpoint for checkpoint, _ in self._sizes if checkpoint >> 32 > begun}
         await self.keep_only((*self.complete, *later))
 

@@ -1,4 +1,7 @@
-"""A client's connection to one volume: the loop that takes orders, and the read-only ones."""
+"""A client's connection to one volume: the loop that takes its orders.
+
+`Connection` itself carries out only the orders that change nothing, which a read-out uses.
+"""
 
 import asyncio
 import contextlib
@@ -22,7 +25,7 @@ _MOST_ORDER_BYTES = 16 * 2**20  # of the orders that are open at once
 
 
 class Connection:
-    """Read-only as it stands; `Session` adds the orders that need the token."""
+    """Read-only. Its subclass `Session` adds the orders that need the volume's token."""
 
     def __init__(
         self, client: Channel, volume: bytes, level_store: LevelStore, checkpoints: Checkpoints
@@ -64,12 +67,13 @@ class Connection:
     def client_left(self) -> bool:
         return self._left.is_set()
 
-    async def linger(self, seconds: float) -> None:
+    async def wait_for_client_to_leave(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 await self._left.wait()
 
     async def take(self, order: m.Message, frame_bytes: int) -> None:
+        """Start one order. Orders come with rising `op` numbers, and then run side by side."""
         if not isinstance(order, m.Operation) or order.op <= self.last_op:
             raise ProtocolError("an order is out of turn")
         self._order_bytes += frame_bytes
@@ -90,6 +94,7 @@ class Connection:
             self._order_bytes -= frame_bytes
 
     async def carry_out(self, order: m.Operation) -> m.Operation | None:
+        """Do what one order says, and return the reply, if it has one."""
         if isinstance(order, m.Fetch):
             return await self._fetch(order)
         if isinstance(order, m.GetPiece):
@@ -97,7 +102,7 @@ class Connection:
         raise ProtocolError(f"{type(order).__name__} is not allowed here")
 
     async def send_payload(self, op: int, payload: Buffer) -> None:
-        """One at a time: interleaved on a slow link, all would finish as late as the last."""
+        """Payloads go one at a time: interleaved on a slow link, all would end with the last."""
         async with self._sending:
             for frame in encode_chunks(op, payload):
                 await self.client.send(frame)
@@ -125,7 +130,7 @@ class Connection:
         return m.Done(op=order.op)
 
     async def hash_slots(self, digest: LevelHash, slots: Rows) -> None:
-        """A tile at a time, so that a large level does not hold up the small ones."""
+        """Add slots to a level hash in steps, so that a large level does not hold up small ones."""
         step = max(1, min(1024, 2**25 // slots.shape[1]))
         for start in range(0, len(slots), step):
             tile = slots[start : start + step]
@@ -133,6 +138,7 @@ class Connection:
             await compute(sums.nbytes, partial(digest.add_checksums, sums))
 
     async def rehash(self, level: LevelId) -> bytes | None:
+        """The level hash of what the store holds, past the cache. None if missing or damaged."""
         digest = LevelHash(self.volume, *level)
         async with self._scans:
             try:

@@ -1,4 +1,7 @@
-"""One history per volume: the token and plan numbers by which stale client state is refused."""
+"""One history per volume: the token and plan numbers by which stale client state is refused.
+
+This is the agent's half of rule 8. The client's half is `twinveil.oram.faults.history`.
+"""
 
 import asyncio
 from typing import Any
@@ -12,13 +15,16 @@ from twinveil_protocol.wire.messages import Open
 
 class StoredHistory(Record):
     token: bytes = b""
+    # The latest plan number of each partition.
     numbers: dict[int, int] = {}  # noqa: RUF012 (pydantic copies defaults)
     untouched_since: int = 0  # the checkpoint that no plan has followed
-    size_bytes: int = 0
-    share_bytes: int = 0
+    size_bytes: int = 0  # of the whole volume, for quotas
+    share_bytes: int = 0  # the part of that which this agent serves, for placement
 
 
 class History:
+    """What this agent has seen of one volume, in memory and in the store."""
+
     def __init__(self, store: Store, key: str) -> None:
         self.stored: StoredHistory | None = None
         self._store = store
@@ -42,10 +48,16 @@ class History:
         return self._numbers != (self.stored.numbers if self.stored else {})
 
     def saw(self, partition: int, number: int) -> None:
+        """Note a plan number in memory. The next save makes it durable."""
         if number > self._numbers.get(partition, 0):
             self._numbers[partition] = number
 
     def check(self, claim: Open, builds: dict[int, int]) -> None:
+        """Refuse a claim whose token is not the stored one, or that is behind this agent.
+
+        `builds` is the latest build that the store holds of each partition. A takeover needs no
+        token, if no plan has followed its checkpoint.
+        """
         if self.stored is None:
             if not claim.joining:
                 raise RefusedError("unknown", "it has no such volume")

@@ -1,9 +1,12 @@
-"""The volumes that an agent serves, and the rules by which a session takes one over."""
+"""A volume as an agent serves it, and the rules by which a session starts.
+
+That takes two steps. `open` checks the client's claim against the history. `begin` checks it again,
+replaces the token, and so makes every other copy of the client's state stale.
+"""
 
 import asyncio
 import logging
 
-from twinveil_agent.records import load
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.stores import Store, StoreError
 from twinveil_agent.volume.checkpoints import Checkpoints
@@ -19,21 +22,11 @@ from twinveil_protocol.wire.channel import Channel
 log = logging.getLogger(__name__)
 
 
-async def stored_histories(
-    store: Store, agent_prefix: str, client: str = ""
-) -> dict[str, StoredHistory]:
-    """The volumes of one client, or of all, as `CLIENT/VOLUME`."""
-    prefix = f"{agent_prefix}volumes/"
-    keys = await store.sizes(f"{prefix}{client}/" if client else prefix)
-    return {
-        key.removeprefix(prefix): history
-        for key in sorted(keys)
-        if (history := await load(store, key, StoredHistory))
-    }
-
-
 class HostedVolume:
-    """All its keys start with its client's name, so no client can even name another's volume."""
+    """One volume of one client, with its session if it has one.
+
+    All its keys start with its client's name, so no client can even name another's volume.
+    """
 
     def __init__(
         self, store: Store, agent_prefix: str, settings: Settings, client: str, volume: bytes
@@ -126,11 +119,12 @@ class HostedVolume:
                     log.warning("cannot save plan numbers", extra={"detail": str(error)})
 
     async def _save_numbers(self) -> None:
-        await self._history.reload()  # our replacement may have swapped the token
+        await self._history.reload()  # a successor process may have swapped the token
         if self._history.stored is not None:
             await self._history.save()
 
     async def witness(self, order: m.Witness) -> None:
+        """Save the plan numbers that a client reports outside a session, if it has the token."""
         async with self._lock:
             await self._history.reload()
             if self._history.stored is None or self._history.stored.token not in order.tokens:
@@ -140,16 +134,19 @@ class HostedVolume:
             await self._history.save()
 
     async def missing(self, levels: m.Levels) -> int:
+        """Count those of `levels` that the store does not have."""
         level_store, _ = await self._load()
         return sum(level not in level_store.levels for level in levels)
 
     async def browse(self, client: Channel, order: m.Browse) -> tuple[Connection, m.Opened]:
+        """Start a read-only connection, which needs no token and disturbs no session."""
         level_store, checkpoints = await self._load(order.slot_bytes)
         return Connection(client, self._id, level_store, checkpoints), self._opened(
             order.op, (), checkpoints
         )
 
     async def forget(self, and_data: bool) -> None:
+        """Stop serving the volume. Without `and_data`, its levels stay for other agents."""
         async with self._lock:
             self._latest_claim = None
             await self._end_session()

@@ -28,6 +28,11 @@ class Stored(NamedTuple):
 
 
 class LevelStore:
+    """The levels of one volume, each under the key `PARTITION.BUILD.ATTEMPT`.
+
+    Where the store has several attempts at a level, the latest counts, and supersedes the others.
+    """
+
     def __init__(self, store: Store, prefix: str, slot_bytes: int) -> None:
         self.slot_bytes = slot_bytes
         self.levels: dict[LevelId, Stored] = {}
@@ -72,7 +77,7 @@ class LevelStore:
     async def scan(
         self, level: LevelId, fresh: bool, strict: bool = True
     ) -> AsyncIterator[tuple[int, Rows]]:
-        """Every slot in offset order, as tiles with the offset of each tile's first slot.
+        """Every slot in offset order, in tiles: runs of slots, each with its first offset.
 
         Unless `strict`, a damaged header or a cut end does not hide the slots that survive.
         """
@@ -120,6 +125,10 @@ class LevelStore:
             await finish(self._store.delete([stored.key for stored in gone]))
 
     async def sweep(self, keep: Collection[LevelId]) -> None:
+        """Delete every level but those in `keep`, and all superseded attempts.
+
+        A session starts with a sweep, which removes what interrupted merges and moves left behind.
+        """
         await self.delete([level for level in self.levels if level not in keep])
         if self._superseded:
             await finish(self._store.delete(self._superseded))

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 
 async def shuffle(session: Session, order: Shuffle) -> None:
+    """Build a level from kept slots and uploads, pad and permute it, and send it to its holder."""
     session.saw(order.partition, order.number)
     width, level_bytes = session.level_store.slot_bytes, session.level_bytes(order.size)
     keeps = [
@@ -57,7 +58,8 @@ async def shuffle(session: Session, order: Shuffle) -> None:
             # All inputs are loaded, in offset order, before any is sent: reading them from the
             # store in permuted order would show the permutation.
             line_up = np.zeros((order.size, width), np.uint8)
-            # The holder's record of this merge will be the level. Ours is durable before it leaves.
+            # Both agents must remember this merge. The holder will have the level to show for it,
+            # and the shuffler saves the plan number before the level leaves.
             await together(
                 _load_kept(session, order, keeps, line_up),
                 session.history.witness(session.token, order.partition, order.number),
@@ -102,6 +104,7 @@ async def _load_kept(session: Session, order: Shuffle, keeps: list[Mask], line_u
 
 
 async def copy(session: Session, order: Copy) -> None:
+    """Send a stored level as it is to another agent, when its partition moves there."""
     level = _level(order)
     async with session.settings.shuffling.claim(session.level_store.find(level).size_bytes):
         if await session.peers.offer(order.to, order.op):

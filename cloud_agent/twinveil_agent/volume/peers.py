@@ -1,7 +1,8 @@
 """A session's links to other agents. They carry payload that the client announced, and no orders.
 
-Each sender dials its receiver, with one lane for reads and one for levels, so that a read never
-queues behind a level.
+Each sender dials its receiver twice. The two links are called lanes: one is for reads and one for
+levels, so that a read never queues behind a level. A read's payload is simply sent. A level is
+first offered, and the holder pulls it once it has the memory.
 """
 
 import asyncio
@@ -66,11 +67,13 @@ class Peers:
             inbox.changed.notify()
 
     def admit(self, source: int, lane: Lane) -> None:
+        """Accept a lane that a peer has dialled. Each may be opened once in a session."""
         if (source, lane) in self._admitted:
             raise ProtocolError("a peer opened a lane twice")
         self._admitted.add((source, lane))
 
     async def listen(self, source: int, channel: Channel) -> None:
+        """Take in what a peer sends on one lane. Refuse all that the client did not announce."""
         while True:
             message = decode(await channel.receive())
             if not isinstance(message, Chunk | Offer):

@@ -106,6 +106,7 @@ class Session(Connection):
         await self.level_store.delete(sorted(pinned_before - self.checkpoints.pinned))
 
     def saw(self, partition: int, number: int) -> None:
+        """Note the plan number that an order carries, by which a stale state is recognised."""
         if partition >= self._partitions:
             raise ProtocolError("an order names a partition that the volume does not have")
         self.history.saw(partition, number)
@@ -116,6 +117,7 @@ class Session(Connection):
         return self.pad_key
 
     def check_room(self, size_bytes: int) -> None:
+        """Refuse to store `size_bytes` more, if that is far beyond the volume's declared size."""
         if (
             self.level_store.used_bytes + self.checkpoints.used_bytes + size_bytes
             > self._room_bytes
@@ -130,7 +132,10 @@ class Session(Connection):
 
     @contextlib.contextmanager
     def buffer(self, size_bytes: int) -> Iterator[None]:
-        """Account for memory that must be there at once, since the client's link cannot wait."""
+        """Count memory for payload that must be taken in at once, and refuse too much of it.
+
+        It cannot queue for a budget as a level does: that would block the client's later orders.
+        """
         if self._buffered_bytes + size_bytes > self._buffer_limit_bytes:
             raise ProtocolError("the client has more under way than the protocol allows")
         self._buffered_bytes += size_bytes
@@ -143,6 +148,7 @@ class Session(Connection):
     def inbox(
         self, op: int, source: int | None, into: bytearray | memoryview | None
     ) -> Iterator[Inbox]:
+        """Expect the payload of order `op` from the agent `source`, or from the client if None."""
         self.peers.inboxes[op] = Inbox(source, None if into is None else Payload(into))
         try:
             yield self.peers.inboxes[op]

@@ -1,4 +1,4 @@
-"""What the agent's logic needs from its surroundings."""
+"""What the agent's logic needs from its surroundings: config values, a dialler and meters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

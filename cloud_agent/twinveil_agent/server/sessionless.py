@@ -1,0 +1,49 @@
+"""The orders that an enrolled client may give without a session. Each has one reply."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+from twinveil_agent.accounts.quotas import carried_bytes, check_quota
+from twinveil_agent.accounts.registry import Client, Registry
+from twinveil_agent.stores.probe import probe
+from twinveil_agent.volume.hosted import HostedVolume
+from twinveil_protocol.crypto.identity import short_name
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import ProtocolError
+
+# Gives the volume of a client's name and a volume id, for as long as the context lasts.
+UseVolume = Callable[[str, bytes], AbstractContextManager[HostedVolume]]
+
+
+async def answer(
+    order: m.Message,
+    client: Client,
+    registry: Registry,
+    default_quota_bytes: int | None,
+    using: UseVolume,
+) -> m.Operation:
+    name = short_name(client.certificate)
+    match order:
+        case m.Ping():
+            pass
+        case m.Probe():
+            await probe(registry.store)
+        case m.Reserve():
+            await check_quota(registry, client, default_quota_bytes, order.volume, order.size_bytes)
+        case m.Destroy() | m.Leave():
+            with using(name, order.volume) as volume:
+                await volume.forget(and_data=isinstance(order, m.Destroy))
+        case m.Witness():
+            with using(name, order.volume) as volume:
+                await volume.witness(order)
+        case m.Inventory():
+            with using(name, order.volume) as volume:
+                return m.Missing(op=order.op, count=await volume.missing(order.levels))
+        case m.Withdraw():
+            await registry.withdraw(order.secret, name)
+        case m.Survey():
+            carried = await carried_bytes(registry, name, order.volume)
+            return m.Carried(op=order.op, share_bytes=carried)
+        case _:
+            raise ProtocolError(f"{type(order).__name__} needs a session")
+    return m.Done(op=order.op)
