@@ -6,6 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 CHECKOUT = Path(__file__).parents[2]
+PAGES = [
+    *(CHECKOUT / name for name in ("README.md", "CONTRIBUTING.md", "SECURITY.md")),
+    *sorted(CHECKOUT.glob("docs/**/*.md")),
+    CHECKOUT / "examples/README.md",
+]
 PROGRAMS = ("sh", "python")
 DATA = ("", "json", "toml", "text")  # any other language fails a test, and is not passed over
 
@@ -42,7 +47,7 @@ class Block:
 
 def blocks() -> list[Block]:
     found = []
-    for page in (CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").rglob("*.md"))):
+    for page in PAGES:
         heading = ""
         for language, text, title in _PIECES.findall(page.read_text()):
             heading = title or heading

@@ -1,28 +1,25 @@
 """Runs each example of the README and the docs as a script of its own, through to its exit."""
 
 import contextlib
-import os
 import re
 import shlex
 import shutil
-import signal
 import socket
-import subprocess
 import sys
 
 import pytest
 
 from tests.client.frontends.nbd.mounting import drivers
 from tests.docs.examples import CHECKOUT, DATA, NOT_RUN, PROGRAMS, blocks, scripts
-from tests.support.processes import clean_environment, running_agents
+from tests.docs.running import PASSPHRASE, run
+from tests.support.processes import running_agents
 from twinveil import Volume
 
-PASSPHRASE = "example"
 # What a script that contains the key must print.
 SHOWN = {
     "twinveil put README.md": ["README.md\n"],
     "volume.pread(0, 5)": ["b'hello'"],
-    "cmp original copy": ["16 MiB"],
+    "cmp original copy": ["4 MiB"],
     "volume.pread(10_000, 9)": ["b'any bytes'"],
     "first[:5]": ["b'hello'"],
     "def settle(": ["Settled."],
@@ -62,11 +59,20 @@ def shell_command(text, home):
     return ["bash", "-e", "-o", "pipefail", "-c", on_free_ports(text) + "\nwait"]
 
 
+def verb_command(text, home):
+    """Follows CONTRIBUTING.md in a copy of the client, which `python -m` finds first."""
+    cli = shutil.copytree(CHECKOUT / "client/twinveil", home / "twinveil") / "cli"
+    (cli / "verbs/settle.py").write_text(text)
+    listing = cli / "__init__.py"
+    listing.write_text(listing.read_text().replace("VERBS = (", 'VERBS = ("settle",'))
+    return [sys.executable, "-m", "twinveil", "settle"]
+
+
 def python_command(text, home):
-    if text.startswith("def settle("):  # a verb, which the command would call
-        text = f"from twinveil.cli.settings import Settings\n{text}settle(Settings())"
     if "TWINVEIL_VOLUME" in text or "Settings" in text or "twinveil://" in text:
         Volume.create(home / "volume", 2**22, agents="local", passphrase=PASSPHRASE).close()
+    if "def settle(" in text:
+        return verb_command(text, home)
     (home / "example.py").write_text(text)
     return [sys.executable, "example.py"]
 
@@ -86,34 +92,7 @@ def text(script, tmp_path_factory):
 def test_example(script, text, tmp_path):
     assert not OUTSIDE.search(text), "list it in NOT_RUN"
     command = (shell_command if script[0].language == "sh" else python_command)(text, tmp_path)
-    programs = [os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin", "/sbin"]
-    env = clean_environment() | {
-        "PATH": os.pathsep.join(programs),
-        "HOME": str(tmp_path),
-        "TMPDIR": str(tmp_path),
-        "TWINVEIL_VOLUME": str(tmp_path / "volume"),
-        "TWINVEIL_PASSPHRASE": PASSPHRASE,
-    }
-    log = tmp_path / "log"
-    with log.open("w") as output:
-        process = subprocess.Popen(
-            command,
-            cwd=tmp_path,
-            env=env,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-        )
-    try:
-        assert process.wait(280) == 0, log.read_text()
-    finally:
-        for name in ("files", "device") if "nbdfuse" in text else ():
-            subprocess.run(["fusermount3", "-u", "-z", tmp_path / name], capture_output=True)
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
-    shown = log.read_text()
+    shown = run(command, tmp_path)
     assert "Traceback" not in shown and "Exception ignored" not in shown
     for expected in (x for key, wanted in SHOWN.items() if key in text for x in wanted):
         assert expected in shown
