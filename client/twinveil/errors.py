@@ -1,5 +1,9 @@
 """Every error that a volume raises on purpose, apart from ValueError for a bad argument."""
 
+# Exit codes that no error class has to itself.
+FAILURE = 1
+USAGE = 2  # for a ValueError
+
 FORKED = (
     "a volume does not survive a fork: use it from threads, or close it before the fork and open "
     "it in one process at a time"
@@ -7,7 +11,7 @@ FORKED = (
 
 
 class TwinveilError(Exception):
-    exit_code = 1
+    exit_code = FAILURE
 
 
 class VolumeNotFoundError(TwinveilError):

@@ -10,9 +10,9 @@ from pathlib import Path
 from twinveil import AsyncVolume
 from twinveil.cli.demo.tap import Sighting, tapped
 from twinveil.cli.terminal.failures import CommandError
+from twinveil.cli.terminal.notices import LOCAL_WARNING
 from twinveil.cli.terminal.output import table
 from twinveil.cli.terminal.progress import progress
-from twinveil.cli.verbs.init import LOCAL_WARNING
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.local.destinations import local_source, plan_get, plan_put
 from twinveil.files.local.download import download

@@ -1,18 +1,13 @@
 """What `restore` and `salvage` share: where the copy goes, and what to do once it is made."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from twinveil import VolumeExistsError
-from twinveil_protocol.support.human import printable
-
-ONE_CLOUD_NOTE = (
-    "This is a one-cloud volume: it needs no assumption that two clouds do not collude, and costs "
-    "about six times the traffic."
-)
+from twinveil.cli.terminal.notices import ONE_CLOUD_NOTE
+from twinveil.cli.terminal.output import quoted
 
 NewAgents = Annotated[
     list[str] | None,
@@ -39,11 +34,6 @@ def check_destination(folder: Path, invites: list[str] | None, skip_unreachable:
         raise ValueError("the copy cannot live on an agent that is skipped: give --agent INVITE")
     if folder.is_dir() and any(folder.iterdir()):
         raise VolumeExistsError(f"{folder} is not empty; a new volume needs its own folder")
-
-
-def quoted(path: Path | str) -> str:
-    """For a command that the user may paste."""
-    return printable(shlex.quote(str(path)))
 
 
 def advice_for_copy(folder: Path, invites: list[str] | None, old_volume: str) -> list[str]:

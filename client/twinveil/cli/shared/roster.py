@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.new_volume import quoted
-from twinveil.cli.terminal.output import table
+from twinveil.cli.terminal.output import quoted, table
 
 if TYPE_CHECKING:
     from twinveil import Status

@@ -1,9 +1,8 @@
 """The command's own errors, and the exit code and message of each foreseeable error."""
 
 from twinveil import TwinveilError
+from twinveil.errors import USAGE
 
-FAILURE = 1
-USAGE = 2
 PARTIAL = 3
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import logging
 import os
+import shlex
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -34,6 +35,11 @@ class LibraryWarnings(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         warn(f"warning: {record.getMessage()}")
+
+
+def quoted(path: os.PathLike[str] | str) -> str:
+    """For a command that the user may paste."""
+    return printable(shlex.quote(str(path)))
 
 
 def moment(time: datetime | None) -> str:

@@ -8,10 +8,9 @@ import typer
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.new_volume import ONE_CLOUD_NOTE, quoted
+from twinveil.cli.terminal.notices import LOCAL_WARNING, ONE_CLOUD_NOTE
+from twinveil.cli.terminal.output import quoted
 from twinveil_protocol.support.human import format_size, printable
-
-LOCAL_WARNING = "Local mode is for trying and testing: it hides nothing from this machine's owner."
 
 
 class Preset(StrEnum):

@@ -8,7 +8,7 @@ from twinveil.cli.options import recovery_file
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared import new_volume
 from twinveil.cli.shared.losses import report_losses
-from twinveil.cli.terminal.output import moment
+from twinveil.cli.terminal.output import moment, quoted
 from twinveil.cli.terminal.progress import steps
 from twinveil_protocol.support.human import cited, printable
 from twinveil_protocol.wire.address import split_address
@@ -52,7 +52,7 @@ def restore(
         headline = f"Copied the checkpoint of {when} into {where}. Later writes are not in it."
         # A local volume is all in its old folder, which its recovery file cannot remove.
         local = not agent and Volume.inspect(folder, passphrase=passphrase).local
-        old = "--volume OLD_FOLDER" if local else f"--key {new_volume.quoted(key_file)}"
+        old = "--volume OLD_FOLDER" if local else f"--key {quoted(key_file)}"
         advice = new_volume.advice_for_copy(folder, agent, old)
     report_losses(settings, folder, passphrase, recovery, headline=headline, advice=advice)
 

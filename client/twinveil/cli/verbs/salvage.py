@@ -9,6 +9,7 @@ import typer
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared import new_volume
 from twinveil.cli.shared.losses import report_losses
+from twinveil.cli.terminal.output import quoted
 from twinveil.cli.terminal.progress import steps
 from twinveil_protocol.support.human import printable
 
@@ -45,5 +46,5 @@ def salvage(
         passphrase,
         recovery,
         headline=f"Copied what survives into {printable(str(new))}.",
-        advice=new_volume.advice_for_copy(new, agent, f"--volume {new_volume.quoted(old)}"),
+        advice=new_volume.advice_for_copy(new, agent, f"--volume {quoted(old)}"),
     )

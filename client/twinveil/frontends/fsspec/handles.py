@@ -5,7 +5,7 @@ import io
 import threading
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fsspec.caching import MMapCache, caches  # type: ignore[import-untyped]
 from fsspec.spec import AbstractBufferedFile  # type: ignore[import-untyped]
@@ -14,10 +14,8 @@ from twinveil import VolumeClosedError
 from twinveil.files.appending import AppendedFile
 from twinveil.files.streaming import IncomingFile, OutgoingFile
 from twinveil.frontends.fsspec.lookups import describe, volume_path
+from twinveil.frontends.fsspec.transactions import OpenTransaction
 from twinveil.service import open_volumes, unclosed
-
-if TYPE_CHECKING:
-    from twinveil.frontends.fsspec.transactions import OpenTransaction
 
 
 class _Handle(AbstractBufferedFile):  # type: ignore[misc]
@@ -41,7 +39,7 @@ class ReadHandle(_Handle):
         self,
         fs: Any,
         credentials: open_volumes.Credentials,
-        transaction: "OpenTransaction | None",
+        transaction: OpenTransaction | None,
         path: str,
         pad_to_bytes: int,
         **options: Any,
@@ -110,7 +108,7 @@ class WriteHandle(_Handle):
         self,
         fs: Any,
         credentials: open_volumes.Credentials,
-        transaction: "OpenTransaction | None",
+        transaction: OpenTransaction | None,
         path: str,
         pad_to_bytes: int,
         mode: str,

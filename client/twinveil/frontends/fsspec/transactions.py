@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import weakref
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 from fsspec.transaction import Transaction  # type: ignore[import-untyped]
 
@@ -11,8 +11,22 @@ from twinveil import VolumeClosedError
 from twinveil.files.catalogue.branch import Branch
 from twinveil.service import open_volumes, unclosed
 
-if TYPE_CHECKING:
-    from twinveil.frontends.fsspec.handles import WriteHandle
+
+class WrittenFile(Protocol):
+    """What a transaction needs of a file that is written in it. `handles.WriteHandle` is one."""
+
+    path: str
+    autocommit: bool
+
+    @property
+    def closed(self) -> bool: ...
+
+    @property
+    def pending(self) -> bool: ...
+
+    def commit(self) -> None: ...
+
+    def discard(self) -> None: ...
 
 
 class OpenTransaction:
@@ -30,15 +44,15 @@ class OpenTransaction:
         self._lock = threading.RLock()
         self._ending = False
         # Weak, so that a file which is dropped closes at once, as it does outside a transaction.
-        self._files: dict[weakref.ref[WriteHandle], threading.Thread] = {}
-        self._deferred: list[WriteHandle] = []
+        self._files: dict[weakref.ref[WrittenFile], threading.Thread] = {}
+        self._deferred: list[WrittenFile] = []
         with contextlib.ExitStack() as stack:
             self._opened = stack.enter_context(open_volumes.using(credentials))
             self.branch: Branch = self._opened.call(lambda x: Branch(outer.branch if outer else x))
             self._resources = stack.pop_all()
         peers.append(self)
 
-    def adopt(self, file: "WriteHandle") -> None:
+    def adopt(self, file: WrittenFile) -> None:
         with self._lock:
             if self._ending:
                 raise ValueError(f"the transaction ended while {file.path} was being opened")
@@ -63,7 +77,7 @@ class OpenTransaction:
                 self._finish(files)
                 self._opened.run(self.branch.commit())
 
-    def _finish(self, files: "dict[WriteHandle, threading.Thread]") -> None:
+    def _finish(self, files: dict[WrittenFile, threading.Thread]) -> None:
         unclosed.wait_for_collected()
         for file, opener in files.items():
             if not file.closed:

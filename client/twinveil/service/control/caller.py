@@ -7,13 +7,16 @@ import json
 from pathlib import Path
 from typing import TypeVar
 
-from twinveil import VolumeLockedError
-from twinveil.cli.terminal.failures import CommandError
+from twinveil import TwinveilError, VolumeLockedError
 from twinveil.service.control import wire
 from twinveil.service.requests import Request
 from twinveil_protocol.support import awake
 
 T = TypeVar("T")
+
+
+class RequestFailedError(TwinveilError):
+    """The command that has the volume open reported an error, or ended before it answered."""
 
 
 async def ask_holder(folder: Path, passphrase: str, request: Request[T], timeout: float) -> T:
@@ -38,11 +41,11 @@ async def ask_holder(folder: Path, passphrase: str, request: Request[T], timeout
             await wire.send(writer, wire.proof(key, challenge, body) + body)
             reply = json.loads(await wire.receive(reader, wire.MOST_REPLY_BYTES))
         except (OSError, EOFError):
-            raise CommandError(
+            raise RequestFailedError(
                 "the command that held the volume ended before it answered: run this one again"
             ) from None
     if "error" in reply:
-        error = CommandError(reply["error"])
+        error = RequestFailedError(reply["error"])
         error.exit_code = reply["exit_code"]
         raise error
     result: T = wire.result_codec(request).validate_python(reply["result"])

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from twinveil import AsyncVolume, TwinveilError, WrongPassphraseError
-from twinveil.cli.terminal.failures import FAILURE, USAGE
+from twinveil.errors import FAILURE, USAGE
 from twinveil.service.control import wire
 from twinveil.service.requests import BY_NAME, Request
 from twinveil_protocol.support import awake
