@@ -13,7 +13,7 @@ def _prepared(monkeypatch):
     """Tables follow from their keys alone, and building them anew would take a third of the run."""
     monkeypatch.setattr("twinveil.oram.crypto.codeword.Checksum", _CHECKSUM)
     monkeypatch.setattr("twinveil.oram.crypto.codeword.TailSolver", _SOLVER)
-    monkeypatch.setattr("twinveil_agent.volume.session.Checksum", _CHECKSUM)
+    monkeypatch.setattr("twinveil_agent.volume.session_context.Checksum", _CHECKSUM)
     # These are kept for all tests, so they must be made before any test plants a flaw.
     for clouds in (1, 2):
         for pattern in PATTERNS:

@@ -1,15 +1,13 @@
 """An agent's two roles in a merge: the shuffler builds a level, and the holder stores it."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from twinveil_agent.stores import ObjectMissingError
 from twinveil_agent.volume.levels import HEADER_BYTES
 from twinveil_agent.volume.peers import Inbox
+from twinveil_agent.volume.session_context import SessionContext
 from twinveil_protocol.crypto.computing import compute
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.permutation import permutation
@@ -28,11 +26,8 @@ from twinveil_protocol.wire.limits import CHUNK_BYTES, TWEAK_BYTES
 from twinveil_protocol.wire.messages import Copy, Expect, Pull, Shuffle
 from twinveil_protocol.wire.payload import Payload
 
-if TYPE_CHECKING:
-    from twinveil_agent.volume.session import Session
 
-
-async def shuffle(session: Session, order: Shuffle) -> None:
+async def shuffle(session: SessionContext, order: Shuffle) -> None:
     """Build a level from kept slots and uploads, pad and permute it, and send it to its holder."""
     session.saw(order.partition, order.number)
     width, level_bytes = session.level_store.slot_bytes, session.level_bytes(order.size)
@@ -76,14 +71,16 @@ async def shuffle(session: Session, order: Shuffle) -> None:
     session.settings.meters.shuffles += 1
 
 
-def _source_slots(session: Session, partition: int, build: int, bitmap: bytes) -> int:
+def _source_slots(session: SessionContext, partition: int, build: int, bitmap: bytes) -> int:
     count = session.level_store.slot_count((partition, build))
     if len(bitmap) != -(-count // 8):
         raise ObjectMissingError(f"level {build} of partition {partition} has the wrong size")
     return count
 
 
-async def _load_kept(session: Session, order: Shuffle, keeps: list[Mask], line_up: Rows) -> None:
+async def _load_kept(
+    session: SessionContext, order: Shuffle, keeps: list[Mask], line_up: Rows
+) -> None:
     """Each source is checked whole, so that every attempt at a level sends the same bytes.
 
     Attempts share their pads. If one had a bad download in it, the holder could XOR the two, be
@@ -103,7 +100,7 @@ async def _load_kept(session: Session, order: Shuffle, keeps: list[Mask], line_u
             raise ObjectMissingError(f"level {build} of partition {order.partition} has changed")
 
 
-async def copy(session: Session, order: Copy) -> None:
+async def copy(session: SessionContext, order: Copy) -> None:
     """Send a stored level as it is to another agent, when its partition moves there."""
     level = _level(order)
     async with session.settings.shuffling.claim(session.level_store.find(level).size_bytes):
@@ -116,7 +113,7 @@ def _level(order: Copy | Expect) -> tuple[int, int]:
     return order.partition, order.build
 
 
-async def hold(session: Session, order: Expect) -> bytes | None:
+async def hold(session: SessionContext, order: Expect) -> bytes | None:
     """Store the announced level and hash it. A repeated attempt hashes what is already stored."""
     session.saw(order.partition, order.number)
     level_bytes = session.level_bytes(order.size)
@@ -143,13 +140,13 @@ async def hold(session: Session, order: Expect) -> bytes | None:
     return digest or await session.rehash(_level(order))
 
 
-def _open_level(session: Session, order: Expect, inbox: Inbox) -> bytearray:
+def _open_level(session: SessionContext, order: Expect, inbox: Inbox) -> bytearray:
     data = session.level_store.blank(_level(order), order.size)
     inbox.payload = Payload(memoryview(data)[HEADER_BYTES:])
     return data
 
 
-async def _store(session: Session, order: Expect, data: bytearray) -> bytes | None:
+async def _store(session: SessionContext, order: Expect, data: bytearray) -> bytes | None:
     if not await session.level_store.put(_level(order), order.attempt, data):
         return None  # an earlier write won, and only the store knows what it holds
     session.settings.meters.levels_stored += 1

@@ -1,21 +1,15 @@
 """An agent's half of a batch of reads."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from twinveil_agent.volume.session_context import SessionContext
 from twinveil_protocol.wire.arrays import Rows, as_buffer, as_rows, unpack_offsets
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.limits import OFFSET_BYTES, TAIL_BYTES, TWEAK_BYTES, reads_per_message
 from twinveil_protocol.wire.messages import Reads
 
-if TYPE_CHECKING:
-    from twinveil_agent.volume.session import Session
 
-
-async def answer(session: Session, order: Reads) -> None:
+async def answer(session: SessionContext, order: Reads) -> None:
     _check(session, order)
     width = session.level_store.slot_bytes - TAIL_BYTES
     size_bytes = len(order.reads) * width
@@ -37,7 +31,7 @@ async def answer(session: Session, order: Reads) -> None:
     session.settings.meters.reads += len(order.reads)
 
 
-def _check(session: Session, order: Reads) -> None:
+def _check(session: SessionContext, order: Reads) -> None:
     if len(order.reads) > reads_per_message(session.level_store.slot_bytes):
         raise ProtocolError("too many reads in one message")
     for partition, number, builds, offsets, mask in order.reads:
@@ -47,7 +41,7 @@ def _check(session: Session, order: Reads) -> None:
         session.saw(partition, number)
 
 
-async def _sum(session: Session, order: Reads, width: int) -> Rows:
+async def _sum(session: SessionContext, order: Reads, width: int) -> Rows:
     levels = [(read[0], build) for read in order.reads for build in read[2]]
     offsets = unpack_offsets(b"".join(read[3] for read in order.reads)).tolist()
     async with session.reading.claim(len(levels) * width):

@@ -1,0 +1,106 @@
+"""What a session's reads and merges work with: its keys, its peers and its limits."""
+
+import contextlib
+from collections.abc import Iterator
+
+from twinveil_agent.refusal import RefusedError
+from twinveil_agent.volume.checkpoints import Checkpoints
+from twinveil_agent.volume.connection import Connection
+from twinveil_agent.volume.history import History
+from twinveil_agent.volume.levels import LevelStore
+from twinveil_agent.volume.peers import Inbox, Peers
+from twinveil_agent.volume.settings import Settings
+from twinveil_checksum import Checksum
+from twinveil_protocol.crypto.computing import Batched
+from twinveil_protocol.crypto.pads import PadKey
+from twinveil_protocol.support.concurrency import Budget
+from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.channel import Channel, ProtocolError
+from twinveil_protocol.wire.limits import MERGE_WINDOW_BYTES
+from twinveil_protocol.wire.payload import Payload
+
+_READING_BYTES = 16 * 2**20
+
+
+class SessionContext(Connection):
+    """All of a session but the choice of what to do for each order, which `Session` adds."""
+
+    def __init__(
+        self,
+        client: Channel,
+        claim: m.Open,
+        begin: m.Begin,
+        history: History,
+        level_store: LevelStore,
+        checkpoints: Checkpoints,
+        settings: Settings,
+    ) -> None:
+        super().__init__(client, claim.volume, level_store, checkpoints)
+        self.history = history
+        self.token = begin.token
+        self.settings = settings
+        self.peers = Peers(begin, settings.dial, self.tasks, settings.meters)
+        self.pad_key = None if begin.pad_key is None else PadKey(begin.pad_key, begin.slot_bytes)
+        if begin.matrix_key is not None:
+            self.checksum = Batched(Checksum(begin.matrix_key, begin.slot_bytes).many)
+        self.reading = Budget(_READING_BYTES)
+        self._partitions = len(claim.numbers)
+        # No honest volume comes near this, with two checkpoints pinned and every merge under way.
+        # It keeps a client from declaring a small volume to get round its quota.
+        self._room_bytes = 20 * claim.size_bytes + 8192 * begin.slot_bytes + 2**28
+        self._buffered_bytes = 0
+        self._buffer_limit_bytes = 3 * MERGE_WINDOW_BYTES + 2 * settings.max_level_bytes
+
+    async def close(self) -> None:
+        await super().close()
+        await self.peers.close()
+
+    def saw(self, partition: int, number: int) -> None:
+        """Note the plan number that an order carries, by which a stale state is recognised."""
+        if partition >= self._partitions:
+            raise ProtocolError("an order names a partition that the volume does not have")
+        self.history.saw(partition, number)
+
+    def pads(self) -> PadKey:
+        if self.pad_key is None:
+            raise ProtocolError("an order needs a pad key, and the session has none")
+        return self.pad_key
+
+    def check_room(self, size_bytes: int) -> None:
+        """Refuse to store `size_bytes` more, if that is far beyond the volume's declared size."""
+        if (
+            self.level_store.used_bytes + self.checkpoints.used_bytes + size_bytes
+            > self._room_bytes
+        ):
+            raise RefusedError("limit", "the volume stores far more than its declared size")
+
+    def level_bytes(self, slots: int) -> int:
+        size_bytes = slots * self.level_store.slot_bytes
+        if size_bytes > self.settings.max_level_bytes:
+            raise RefusedError("limit", "a level is larger than half of the agent's merge_memory")
+        return size_bytes
+
+    @contextlib.contextmanager
+    def buffer(self, size_bytes: int) -> Iterator[None]:
+        """Count memory for payload that must be taken in at once, and refuse too much of it.
+
+        It cannot queue for a budget as a level does: that would block the client's later orders.
+        """
+        if self._buffered_bytes + size_bytes > self._buffer_limit_bytes:
+            raise ProtocolError("the client has more under way than the protocol allows")
+        self._buffered_bytes += size_bytes
+        try:
+            yield
+        finally:
+            self._buffered_bytes -= size_bytes
+
+    @contextlib.contextmanager
+    def inbox(
+        self, op: int, source: int | None, into: bytearray | memoryview | None
+    ) -> Iterator[Inbox]:
+        """Expect the payload of order `op` from the agent `source`, or from the client if None."""
+        self.peers.inboxes[op] = Inbox(source, None if into is None else Payload(into))
+        try:
+            yield self.peers.inboxes[op]
+        finally:
+            del self.peers.inboxes[op]
