@@ -3,8 +3,8 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import fsspec
-import pandas
+import fsspec  # type: ignore[import-untyped]
+import pandas  # type: ignore[import-untyped]
 
 from twinveil import Volume
 

@@ -52,7 +52,7 @@ def missing_paths(page):
         if token.type in ("code_inline", "code_block", "fence"):
             for path in PATH.findall(token.content):
                 if path.partition("/")[0] in TOPS or path.endswith(".py"):
-                    pattern = path.rstrip("./")
+                    pattern = path.rstrip("./").replace("VERSION", "*")  # any release
                     if not any(any(root.glob(pattern)) for root in (CHECKOUT, *PACKAGES)):
                         yield path
 
