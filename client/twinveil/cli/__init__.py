@@ -1,7 +1,17 @@
 """The `twinveil` command. It is a front end, and uses the public API only.
 
-`--help` imports every verb, so a verb imports `Volume`, `AsyncVolume` and whatever else needs numpy
-or aiohttp inside its function.
+Start with a short verb, such as `verbs/grow.py`, and then `settings`. `--help` imports every verb,
+so a verb imports `Volume`, `AsyncVolume` and whatever else needs numpy or aiohttp inside its
+function.
+
+    app             assembles the verbs
+    verbs/          one file for each subcommand
+    shared/         what several verbs share
+    demo/           the parts of `twinveil demo`
+    settings        which volume is meant, and how to open it
+    checkpointing   `--checkpoint-every`
+    terminal/       results, progress, errors and the passphrase
+    options         the options that every verb has
 """
 
 import logging

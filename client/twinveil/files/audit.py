@@ -1,4 +1,4 @@
-"""Names the files that share blocks wrongly, or once did, and finds out which are intact."""
+"""Names the suspects, files that share blocks wrongly or once did, and finds which are intact."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

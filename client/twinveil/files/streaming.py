@@ -9,7 +9,7 @@ from typing import Self
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.entries import Content, File, new_file
 from twinveil.files.catalogue.paths import VolumePath
-from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_room
+from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
 from twinveil.files.contents import RunningHash, Verdict, Writer, damaged, read_content
 from twinveil.files.outcome import Outcome
 from twinveil.files.transfer import Transfer
@@ -35,7 +35,7 @@ class IncomingFile:
         (draft := catalogue.draft()).put(path, PLANNED_FILE, exclusive=exclusive)
         catalogue.space.require(blocks)
         most_blocks = catalogue.space.free_blocks if size_bytes is None else blocks
-        require_room(catalogue.volume, draft, most_blocks)
+        require_fit(catalogue.volume, draft, most_blocks)
         self._writer = Writer(catalogue.space, self._transfer, size_bytes)
         self._content: Content | None = None
         self._ended = False

@@ -19,7 +19,7 @@ Take = Callable[[list[bytes]], Awaitable[None]]
 
 _BATCH_BYTES = 2**19
 _MOST_IN_BATCH = 128
-_BATCHES_IN_FLIGHT = 18  # a little more than a volume's window, so that it never runs dry
+_BATCHES_IN_FLIGHT = 18  # a little more than a volume's window, to keep that full
 
 
 def padme(count: int) -> int:
@@ -62,7 +62,7 @@ class Transfer:
         batch = self._unsent[: self.batch_blocks]
         del self._unsent[: self.batch_blocks]
         self._calls.append(asyncio.create_task(self._volume.access(batch, contents="files")))
-        await asyncio.sleep(0)  # lets it start, and Ctrl-C be heard
+        await asyncio.sleep(0)  # so that the call starts, and Ctrl-C is noticed
         while len(self._calls) >= _BATCHES_IN_FLIGHT:
             await self._receive()
 

@@ -21,12 +21,16 @@ from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.invite import Invite
 from twinveil_protocol.wire.limits import MAX_AGENTS
 
-_FAREWELL_SECONDS = 5
+_DISMISSAL_SECONDS = 5
 _SIGN_OF_LIFE_SECONDS = 3
 
 
 class Membership:
-    """Changes to the list of a volume's agents. `Roster` runs them one at a time."""
+    """Changes to the list of a volume's agents. `Roster` runs them one at a time.
+
+    `dial_as_stranger` connects with no certificate, as a client must until an agent has enrolled
+    it. An `heir` is an agent that takes over the partitions of one that leaves.
+    """
 
     def __init__(
         self, engine: Engine, dial_as_stranger: enrolment.StrangerDialer, now: Callable[[], float]
@@ -82,7 +86,7 @@ class Membership:
             meta.members.append(member)
 
         if any(x.certificate == member.certificate and x.joined for x in meta.former):
-            await self._farewell(member, m.Leave, self._engine.timeout)
+            await self._dismiss(member, m.Leave, self._engine.timeout)
         await self._engine.between_sessions(join)
         return member
 
@@ -140,7 +144,7 @@ class Membership:
             elif owned:
                 await spread(self._engine, member.cloud, others)
             await self._engine.between_sessions(partial(self._drop, member))
-        # The last checkpoint needs this agent, and so must be replaced before the agent lets go.
+        # The last checkpoint needs this agent, and so must be replaced before the agent leaves.
         async with self._engine.paused(settle=meta.checkpoint_at is not None):
             if meta.checkpoint_at is not None:
                 await take_checkpoint(self._engine, self._now())
@@ -148,28 +152,28 @@ class Membership:
                 await self._engine.in_session(lambda session: session.touch())
         with contextlib.suppress(AgentUnreachableError, AgentRefusedError):
             shared = any(x.store == member.store for x in meta.members)
-            await self._farewell(member, m.Leave if shared else m.Destroy, _FAREWELL_SECONDS)
+            await self._dismiss(member, m.Leave if shared else m.Destroy, _DISMISSAL_SECONDS)
             member.joined = False
             self._engine.state.save_meta()
             await self._engine.durable()
 
     def _drop(self, member: Member) -> None:
-        member.tokens, member.joined = (), True  # until it confirms that it has let go
+        member.tokens, member.joined = (), True  # until it confirms that it has left
         self._meta.members.remove(member)
         self._meta.former.append(member)
 
-    async def _farewell(
+    async def _dismiss(
         self, member: Member, kind: type[m.Leave | m.Destroy], timeout: float
     ) -> None:
-        async def part(links: Links) -> None:
+        async def ask(links: Links) -> None:
             await links[member.index].ask(
                 kind(op=links.op(), volume=self._meta.keys.volume), m.Done
             )
 
-        await ask_agent(self._engine.dial, member, timeout, part)
+        await ask_agent(self._engine.dial, member, timeout, ask)
 
     async def set_address(self, agent: str, address: str) -> None:
-        """Only once the agent has answered there, as itself."""
+        """Record a new address, but only once the agent has answered there with its certificate."""
         if self._meta.local:
             raise ValueError("a local volume starts its own agents, on new ports each time")
         moved = find_member(self._meta.members, agent).model_copy()

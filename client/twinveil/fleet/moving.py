@@ -1,7 +1,8 @@
 """Moving partitions between the agents of one cloud, while the volume is in use.
 
-Each step switches the placement in one commit. Before it, the next session's sweep deletes the new
-copies; after it, the old ones. So a crash at any point leaves one whole copy, and no orphan.
+Each step switches the placement in one commit. A session starts by deleting the levels that the
+state does not name: the new copies before that commit, and the old ones after it. So a crash at any
+point leaves exactly one whole copy.
 """
 
 from collections import Counter
@@ -15,7 +16,7 @@ from twinveil.oram.schedule import Level
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 
-_PARTITIONS_PER_PAUSE = 4  # callers get their turn in between
+_PARTITIONS_PER_PAUSE = 4  # callers' accesses run between two pauses
 
 
 async def move_partitions(engine: Engine, cloud: int, homes: Mapping[int, int]) -> None:

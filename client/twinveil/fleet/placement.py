@@ -27,7 +27,11 @@ class Server:
 
 
 class Packing:
-    """A placement under construction."""
+    """A placement under construction.
+
+    `homes` has each item's server, or -1. For each server, `totals` has its load so far, and
+    `room` how many more items it can take.
+    """
 
     def __init__(self, loads: Sequence[float], servers: Sequence[Server]) -> None:
         self.loads = np.array(loads, float)
@@ -174,7 +178,7 @@ def _undo_needless_moves(packing: Packing, current: Sequence[int | None]) -> Non
 
 
 def _no_worse(first: Packing, second: Packing) -> bool:
-    """By the greatest load and then the next, since the greatest may be another's doing."""
+    """By the greatest load and then the next, since other volumes may cause the greatest."""
     ours, theirs = (np.sort(x.totals / x.speeds)[::-1] for x in (first, second))
     differing = np.flatnonzero(~np.isclose(ours, theirs, rtol=_SLACK, atol=0))
     return not len(differing) or bool(ours[differing[0]] < theirs[differing[0]])

@@ -1,1 +1,7 @@
-"""Each package here translates one outside protocol into calls of the public API."""
+"""Each package here translates one outside protocol into calls of the public API.
+
+None imports another.
+
+    fsspec/   `twinveil://`, for pandas and other Python libraries
+    nbd/      a block device
+"""

@@ -1,4 +1,4 @@
-"""Finding rot: the agents hash again all that they store. No slot is named."""
+"""Finding damage in the stores: the agents hash every level again, so no slot is singled out."""
 
 from dataclasses import dataclass
 from typing import Literal

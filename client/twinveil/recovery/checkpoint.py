@@ -19,7 +19,7 @@ _PIECES_IN_FLIGHT = 4
 
 
 async def take_checkpoint(engine: Engine, now: float) -> None:
-    """Call while paused and settled: a merge left due would soon spoil a simple takeover."""
+    """Call while paused and settled: a merge that ran afterwards would rule out a takeover."""
     state = engine.state
     state.meta.checkpoints_begun += 1
     # Ordered by its upper half. The lower half tells apart the checkpoints of two copies.

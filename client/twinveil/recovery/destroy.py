@@ -71,7 +71,7 @@ def _state_if_whole(journal: Journal) -> State | None:
 async def _reach(
     key: RecoveryKey, state: State | None, timeout: float, skip_unreachable: bool
 ) -> list[Member]:
-    """The agents that answer, all heard before any deletes: half a volume is no use to anybody."""
+    """The agents that answer. All are asked first, so that an outage leaves the volume whole."""
 
     async def answers(member: Member) -> bool:
         async def enquire(links: Links) -> None:

@@ -34,7 +34,7 @@ class OpenVolume:
         if not passphrase:
             raise ValueError("give the storage option `passphrase`, or set TWINVEIL_PASSPHRASE")
         self.users = 0  # calls that are running, and files that are open
-        self.unwanted = False
+        self.unwanted = False  # close it as soon as it has no users
         self._salt = os.urandom(32)
         self._proof = self._prove(passphrase)
         self._thread = LoopThread()
@@ -81,7 +81,9 @@ async def _load(folder: str, passphrase: str, timeout: float) -> Catalogue:
 
 
 @dataclass
-class _Slot:
+class _Guard:
+    """One folder's volume, while it is open, and the lock for opening and closing it."""
+
     # A lock for each volume, since opening one can take as long as an outage.
     lock: threading.Lock = field(default_factory=threading.Lock)
     opened: OpenVolume | None = None
@@ -96,17 +98,17 @@ class _Slot:
             opened.close()
 
 
-_slots: dict[_Identity, _Slot] = {}
+_guards: dict[_Identity, _Guard] = {}
 
 
-def _slot(folder: str) -> _Slot:
+def _guard(folder: str) -> _Guard:
     try:
         status = os.stat(folder)
     except (FileNotFoundError, NotADirectoryError):
         raise VolumeNotFoundError(
             f"there is no volume in {folder}; `twinveil init` makes one"
         ) from None
-    return _slots.setdefault((status.st_dev, status.st_ino), _Slot())
+    return _guards.setdefault((status.st_dev, status.st_ino), _Guard())
 
 
 def using(credentials: Credentials) -> contextlib.AbstractContextManager[OpenVolume]:
@@ -123,28 +125,28 @@ class _Use:
     def __enter__(self) -> OpenVolume:
         refuse_if_exiting()
         unclosed.wait_for_collected()
-        self._slot = slot = _slot(self._credentials.folder)
-        with slot.lock:
-            self._opened = slot.opened = slot.opened or OpenVolume(self._credentials)
+        self._guard = guard = _guard(self._credentials.folder)
+        with guard.lock:
+            self._opened = guard.opened = guard.opened or OpenVolume(self._credentials)
             self._opened.check(self._credentials.passphrase)
             self._opened.users += 1
         return self._opened
 
     def __exit__(self, *_: object) -> None:
         if self._opened.usable:
-            with self._slot.lock:
+            with self._guard.lock:
                 self._opened.users -= 1
-                self._slot.close_if_unwanted()
+                self._guard.close_if_unwanted()
 
 
 def close_when_unused(folder: str) -> None:
     if exiting.too_late():
         return
     unclosed.wait_for_collected()
-    with contextlib.suppress(VolumeNotFoundError), (slot := _slot(folder)).lock:
-        if slot.opened is not None:
-            slot.opened.unwanted = True
-            slot.close_if_unwanted()
+    with contextlib.suppress(VolumeNotFoundError), (guard := _guard(folder)).lock:
+        if guard.opened is not None:
+            guard.opened.unwanted = True
+            guard.close_if_unwanted()
 
 
-os.register_at_fork(after_in_child=_slots.clear)
+os.register_at_fork(after_in_child=_guards.clear)

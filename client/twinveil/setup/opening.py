@@ -36,7 +36,7 @@ class Parts:
 
 
 async def unlock(stack: AsyncExitStack, path: PathLike, passphrase: str) -> tuple[Folder, State]:
-    """Lock the folder and load its state, without a word to any agent."""
+    """Lock the folder and load its state, without contacting any agent."""
     folder = Folder(path)
     stack.callback(folder.release)
     journal = await folder.open_journal(passphrase)

@@ -1,1 +1,7 @@
-"""What the two commands share: how they start, end, take signals and show help."""
+"""What the two commands share.
+
+Start at `program`.
+
+    program   how a command starts, and how every ending becomes an exit code
+    usage     help and usage errors
+"""

@@ -1,1 +1,9 @@
-"""Channels over real sockets: WebSockets, pinned TLS and proxies."""
+"""Channels over real sockets.
+
+Start at `websocket`.
+
+    websocket   dialling, and a channel as a WebSocket
+    tls         TLS that trusts pinned certificates alone
+    proxies     which HTTP proxy to use
+    resolver    host name look-ups
+"""

@@ -1,4 +1,4 @@
-"""Copies between a stream and a volume in bounded memory, with the pipeline kept full."""
+"""For `read` and `write`: copies raw bytes to and from a volume, pipelined in bounded memory."""
 
 import asyncio
 from collections import deque

@@ -106,7 +106,7 @@ def send_to_stream(
 
 
 def conclude(settings: Settings, verb: str, outcome: "Outcome", *, quiet: bool = False) -> None:
-    """Print the result. With problems, exit with 3, or as the last says if nothing was done."""
+    """Print the result. With problems, exit with 3, or with the last one's code if all failed."""
     counts = {"file": outcome.files, "folder": outcome.folders, "symlink": outcome.symlinks}
     problems = outcome.problems
     for warning in outcome.warnings:

@@ -1,9 +1,10 @@
 """A catalogue whose changes wait in memory, to be made in one commit or not at all.
 
-A branch shows its parent as it is at present, with the branch's own changes on top. When the
-parent changes something that the branch has looked at, the branch's steps are replayed on the new
-tree. If that fails, or would undo an append or remove a newer file, the branch is in conflict, and
-every use of it raises `ConflictError`.
+This is a branch, as in version control, and each fsspec transaction has one. It shows its parent as
+it is at present, with the branch's own changes on top. When the parent changes something that the
+branch has looked at, the branch's steps are replayed on the new tree. If that fails, or would undo
+an append or remove a newer file, the branch is in conflict, and every use of it raises
+`ConflictError`.
 """
 
 import asyncio

@@ -62,7 +62,7 @@ class Catalogue:
                 await self._commit(edit.changes)
 
     async def end_as_a_put(self) -> None:
-        """A put waits for the disk after its last access, so a get that did not would stand out."""
+        """Make an empty commit. A put ends with a commit, so a get without one would stand out."""
         async with self.editing():
             pass
 

@@ -14,7 +14,7 @@ PLANNED_FILE = File(0o7777, 2**62 * 10**9 - 1, Content(2**62, bytes(16), bytes(1
 _EXTENT_BYTES = 12  # two numbers of at most 5 bytes, and a share of their list's header
 
 
-def require_room(volume: "AsyncVolume", draft: "Edit", blocks: int) -> None:
+def require_fit(volume: "AsyncVolume", draft: "Edit", blocks: int) -> None:
     """Raise VolumeFullError unless `draft` fits, however its new files' `blocks` are scattered."""
     records = {
         pack_key(place): None if entry is None else pack_entry(entry)

@@ -1,9 +1,9 @@
-"""Contents whose blocks another file may have overwritten. See `overlaps`.
+"""Suspects: contents whose blocks another file may have overwritten. `overlaps` says how.
 
-Only the hash of the whole can tell, so no part of a suspect is given out before that is checked.
-Removing one of two overlapping files would hide that the other is suspect. So a commit that
-touches a suspect also writes a mark for each that remains: a record that no release takes for a
-file.
+Only the hash of the whole content can tell, so no part of a suspect is given out before that is
+checked. Removing one of two overlapping files would hide that the other is suspect. So a commit
+that touches a suspect also writes a mark for each that remains: a record that no release takes for
+a file.
 """
 
 from collections.abc import Iterable, Mapping

@@ -18,8 +18,8 @@ from twinveil.files.catalogue.entries import ROOT, Content, Entry, File, Link
 from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.contents import damaged, read_content
 from twinveil.files.local.drafts import Draft, if_allowed, make_link, set_attributes, sync
-from twinveil.files.local.folders import Folders, LocalPath, breathing, is_descriptor_link
-from twinveil.files.local.local_names import Landing
+from twinveil.files.local.folders import Folders, LocalPath, cooperatively, is_descriptor_link
+from twinveil.files.local.local_names import LocalNames
 from twinveil.files.outcome import Outcome
 from twinveil.files.transfer import Transfer
 from twinveil_protocol.support.concurrency import finish
@@ -60,7 +60,7 @@ async def download(
         folders = stack.enter_context(contextlib.closing(Folders(catalogue.volume.path)))
         delivery = stack.enter_context(contextlib.closing(_Delivery(folders, outcome, advance)))
         # Folders and symlinks are made before the first access, where they leave no gaps.
-        arrivals = [x async for item in breathing(items) if (x := delivery.prepare(item))]
+        arrivals = [x async for item in cooperatively(items) if (x := delivery.prepare(item))]
         async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
             for _ in range(missing):
                 transfer.count_file(0)
@@ -77,7 +77,7 @@ class _Delivery:
         self, folders: Folders, outcome: Outcome, advance: Callable[[int], object]
     ) -> None:
         self._folders, self._outcome, self._advance = folders, outcome, advance
-        self._landing = Landing(folders)
+        self._names = LocalNames(folders)
         self._made: list[Wanted] = []
         self._changed: dict[LocalPath, None] = {}  # folders with new names in them
         self._begun: set[_Arrival] = set()
@@ -92,14 +92,14 @@ class _Delivery:
             self._outcome.problems.append(path.blamed_for(error))
 
     def prepare(self, item: Wanted) -> "tuple[Content, _Arrival] | None":
-        """Make a folder or a symlink, or the way for a file."""
+        """Make a folder or a symlink, or the folders above a file."""
         if isinstance(item.entry, File):
             arrival = _Arrival(self, item)
             try:
                 if item.target.is_named and os.path.islink(bytes(item.target)):
-                    self._landing.claim(item.target, item.path)  # this get may have made it
+                    self._names.claim(item.target, item.path)  # this get may have made it
                     arrival.item = replace(item, target=_behind_link(str(item.target)))
-                self._landing.make_folders(arrival.item.target.parent)
+                self._names.make_folders(arrival.item.target.parent)
             except OSError as error:
                 arrival.error = error
             return item.entry.content, arrival
@@ -117,21 +117,21 @@ class _Delivery:
 
     def _make_link(self, item: Wanted, link: Link) -> None:
         target = item.target
-        self._landing.make_folders(target.parent)
+        self._names.make_folders(target.parent)
         if target.is_named and os.path.islink(str(target)):
             if os.readlink(bytes(target)) == link.target:
                 return
             raise OSError(errno.EEXIST, "A symlink that is named as DEST is never replaced")
-        is_new = self._landing.claim(target, item.path)
+        is_new = self._names.claim(target, item.path)
         parent = self._folders.enter(target.parent)
         self._outcome.not_kept(target, make_link(parent, target.name, link.target, link.mtime_ns))
-        self._landing.landed(target, item.path, is_new)
+        self._names.record(target, item.path, is_new)
 
     def _make_folder(self, item: Wanted) -> None:
         if not _has_own_mode(item):
-            self._landing.make_folders(item.target)
+            self._names.make_folders(item.target)
             return
-        self._landing.make_folders(item.target, 0o700)
+        self._names.make_folders(item.target, 0o700)
         mode = os.fstat(self._folders.enter(item.target)).st_mode
         if not mode & stat.S_IWUSR:  # as an earlier get may have left it
             with if_allowed(), self._folders.opened(item.target) as descriptor:
@@ -180,9 +180,9 @@ class _Delivery:
     def _publish(self, item: Wanted, draft: Draft) -> None:
         entry, target = item.entry, item.target
         lost = set_attributes(draft.descriptor, entry.mode & ~_SET_ID, entry.mtime_ns)
-        is_new = self._landing.claim(target, item.path)
+        is_new = self._names.claim(target, item.path)
         draft.publish(self._folders.enter(target.parent), target.name)
-        self._landing.landed(target, item.path, is_new)
+        self._names.record(target, item.path, is_new)
         self._outcome.not_kept(target, lost)
         self._count(item)
 
@@ -192,7 +192,7 @@ class _Delivery:
         for start in range(0, len(changed), _GROUP_FILES):
             await self._sync_folders(changed[start : start + _GROUP_FILES])
         # Last, since filling a folder changes its time, and its mode may forbid it.
-        async for item in breathing(reversed(self._made)):
+        async for item in cooperatively(reversed(self._made)):
             with self._noting_problem(item.target), self._folders.opened(item.target) as descriptor:
                 lost = set_attributes(descriptor, item.entry.mode, item.entry.mtime_ns)
                 self._outcome.not_kept(item.target, lost)
@@ -201,7 +201,10 @@ class _Delivery:
         opened: dict[int, LocalPath] = {}
         with contextlib.ExitStack() as stack:
             for path in paths:
-                with self._noting_problem(path), if_allowed():  # a drop box cannot be opened
+                with (
+                    self._noting_problem(path),
+                    if_allowed(),
+                ):  # a write-only folder cannot be opened
                     opened[stack.enter_context(self._folders.opened(path))] = path
             for descriptor, error in (await _sync_all(list(opened))).items():
                 if not isinstance(error, PermissionError):

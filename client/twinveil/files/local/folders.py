@@ -143,8 +143,8 @@ def is_descriptor_link(name: str) -> bool:
     return False
 
 
-async def breathing(items: Iterable[T]) -> AsyncIterator[T]:
-    """For a long loop that never waits: lets the links to the agents live, and Ctrl-C be heard."""
+async def cooperatively(items: Iterable[T]) -> AsyncIterator[T]:
+    """Yield to the event loop now and then, so that a long loop blocks neither links nor Ctrl-C."""
     for count, item in enumerate(items, 1):
         yield item
         if not count % _ITEMS_PER_BREATH:

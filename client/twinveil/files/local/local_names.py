@@ -1,6 +1,6 @@
 """Decides whether a source of a get may take its local name.
 
-Two sources must never land on one file, and a disk may take two names for the same: `README` and
+Two sources must never end up in one file, and a disk may take two names for the same: `README` and
 `readme`, or the two spellings of `é`. Inode numbers usually show it. Some FUSE disks and shares
 make up a number for each spelling, so names that look alike are also checked against the folder's
 listing, which has both only if they are two.
@@ -17,7 +17,9 @@ from twinveil.files.local.drafts import if_allowed, naming
 from twinveil.files.local.folders import Folders, LocalPath
 
 
-class Landing:
+class LocalNames:
+    """The names that one get has taken so far. `claim` a name, write to it, then `record` it."""
+
     def __init__(self, folders: Folders) -> None:
         self._folders = folders
         self._made: dict[LocalPath, OSError | None] = {}
@@ -27,7 +29,7 @@ class Landing:
         self._by_inode: dict[tuple[int, ...], VolumePath] = {}
 
     def make_folders(self, path: LocalPath, mode: int = 0o777) -> None:
-        """As `mkdir -p`. A failure is remembered, so that nothing lands below it."""
+        """As `mkdir -p`. A failure is remembered, so that nothing is written below it."""
         if path not in self._made:
             for depth in range(len(path.names) + 1):
                 step = LocalPath(path.anchor, path.names[:depth])
@@ -69,7 +71,7 @@ class Landing:
         self._check_spelling(target)
         return False
 
-    def landed(self, target: LocalPath, source: VolumePath, is_new: bool) -> None:
+    def record(self, target: LocalPath, source: VolumePath, is_new: bool) -> None:
         self._by_name[target] = source
         self._note_spelling(target, is_new)
         if (status := self._status(target)) is not None and status.st_ino:

@@ -15,9 +15,9 @@ from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.edit import Edit
 from twinveil.files.catalogue.entries import File, Link
 from twinveil.files.catalogue.paths import VolumePath, show
-from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_room
+from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
 from twinveil.files.contents import Writer
-from twinveil.files.local.folders import Folders, LocalPath, breathing
+from twinveil.files.local.folders import Folders, LocalPath, cooperatively
 from twinveil.files.local.rereading import READ_BYTES, Reading, changed_error
 from twinveil.files.outcome import Outcome
 from twinveil.files.transfer import Transfer
@@ -86,31 +86,31 @@ async def upload(
     blocks = sum(transfer.blocks_for(item.size_bytes) for _, item in items)
     draft = await _rehearse(catalogue.draft(), items, exclusive)
     catalogue.space.require(blocks)
-    require_room(catalogue.volume, draft, blocks)
+    require_fit(catalogue.volume, draft, blocks)
     del draft
     with contextlib.ExitStack() as stack:
         folders = stack.enter_context(contextlib.closing(Folders(catalogue.volume.path)))
-        async with _Intake(folders, outcome, advance) as intake, transfer:
+        async with _LocalReader(folders, outcome, advance) as reader, transfer:
             for path, item in items:
                 if stat.S_ISREG(item.st_mode):
                     writer = Writer(catalogue.space, transfer, item.size_bytes)
                     stack.callback(writer.release)
-                    await intake.copy(path, item, writer)
+                    await reader.copy(path, item, writer)
         async with catalogue.editing() as edit:
-            async for path, item in breathing(items):
+            async for path, item in cooperatively(items):
                 if not stat.S_ISREG(item.st_mode):
                     _enter(edit, path, item, exclusive)
                     outcome.count(edit.entry(path))
-                elif path in intake.files:
-                    edit.put(path, intake.files[path], exclusive=exclusive)
-                    outcome.count(intake.files[path])
+                elif path in reader.files:
+                    edit.put(path, reader.files[path], exclusive=exclusive)
+                    outcome.count(reader.files[path])
 
 
 async def _rehearse(
     draft: Edit, items: Sequence[tuple[VolumePath, Found]], exclusive: bool
 ) -> Edit:
     taken: set[VolumePath] = set()
-    async for path, item in breathing(items):
+    async for path, item in cooperatively(items):
         if not stat.S_ISDIR(item.st_mode):
             if path in taken:
                 raise ValueError(f"two of the sources would both become {show(path)}")
@@ -130,7 +130,7 @@ def _enter(edit: Edit, path: VolumePath, item: Found, exclusive: bool) -> None:
         edit.put(path, Link(mode, item.mtime_ns, item.target), exclusive=exclusive)
 
 
-class _Intake:
+class _LocalReader:
     """Reads the local files of one put. On leaving it, `files` has those that are sound."""
 
     def __init__(

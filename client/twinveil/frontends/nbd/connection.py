@@ -31,7 +31,7 @@ T = TypeVar("T")
 _HANDSHAKE_SECONDS = 30
 _RECEIVE_BYTES = 2**18
 _MOST_REQUESTS = 2048
-_ROOM_BYTES = 2 * MAX_PAYLOAD_BYTES  # the pipeline must not run dry between the largest requests
+_BUFFER_BYTES = 2 * MAX_PAYLOAD_BYTES  # the pipeline must not run dry between the largest requests
 
 
 class Connection:
@@ -44,7 +44,7 @@ class Connection:
         self._parser = Parser()
         self._handshake = Handshake(device.describe)
         # Its own, so that a client that takes no replies holds up nobody else.
-        self._room = Allowance(_ROOM_BYTES)
+        self._buffered = Allowance(_BUFFER_BYTES)
         self._started: asyncio.Queue[tuple[Request, Outcome] | None] = asyncio.Queue()
         self._unanswered = 0
         self._answered = Signal()
@@ -96,7 +96,7 @@ class Connection:
                     break
                 self._unanswered += 1
                 request = export.without_padding(request)
-                await self._room.take(_weight(request))
+                await self._buffered.take(_weight(request))
                 error = export.refusal(request)
                 outcome = Outcome(error) if error else await self._device.start(request)
                 self._started.put_nowait((replace(request, data=b""), outcome))
@@ -110,7 +110,7 @@ class Connection:
             for piece in () if outcome.error else outcome.pieces:
                 await self._send(piece)
             outcome.pieces.clear()
-            self._room.give_back(_weight(request))
+            self._buffered.give_back(_weight(request))
             self._unanswered -= 1
             self._answered.notify()
 
@@ -122,4 +122,4 @@ class Connection:
 
 def _weight(request: Request) -> int:
     """A trim holds no data, but weighs as much as a write, or its pace would give it away."""
-    return min(max(request.length, _ROOM_BYTES // _MOST_REQUESTS), MAX_PAYLOAD_BYTES)
+    return min(max(request.length, _BUFFER_BYTES // _MOST_REQUESTS), MAX_PAYLOAD_BYTES)

@@ -22,7 +22,7 @@ _SLICES_PER_WINDOW = 16
 
 
 class Outcome:
-    """Of one request. It is final once `Device.start` and then `wait` have returned."""
+    """What became of one request. It is final once `Device.start` and then `wait` have returned."""
 
     def __init__(self, error: Errno = Errno.OK) -> None:
         self.error = error

@@ -1,4 +1,8 @@
-"""The recovery file: with the passphrase, all that is needed to find and open a checkpoint."""
+"""The recovery file: with the passphrase, all that is needed to find and open a checkpoint.
+
+Start here, where it is read and written. `packing` makes the key a few bytes, `document` makes them
+the text of the file, and `lines` is the encoding of one line.
+"""
 
 import contextlib
 import os

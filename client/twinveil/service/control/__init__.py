@@ -1,4 +1,7 @@
-"""The control socket, through which a command has another, which holds the volume, act for it.
+"""The control socket, through which one command asks another to act for it.
+
+The holder is the command that has the volume open, which has nothing to do with a level's holder.
+The caller is one that found the volume locked. Each has its module, and `wire` is what they share.
 
 A connection carries one exchange of frames, each a 4-byte big-endian length and a body:
 
