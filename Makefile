@@ -8,7 +8,7 @@ PLAIN := .venv/.installed-plain
 DEV := .venv/.installed-dev
 AZURITE := .tools/.installed-azurite-$(AZURITE_VERSION)
 
-.PHONY: check-infra system-packages test mutants demo bench lint setup
+.PHONY: check-infra system-packages test quick mutants demo bench lint setup
 # Two pips in one environment would trip over each other.
 .NOTPARALLEL:
 
@@ -17,6 +17,10 @@ unexport PYTHONDONTWRITEBYTECODE
 
 test: setup system-packages
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+
+# Under a minute, for use between commits. It needs no emulator and no system package.
+quick: $(DEV)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q @tests/quick.txt $(PYTEST_ARGS)
 
 # Plants each known flaw in a copy of the source, and expects a test to fail.
 mutants: setup
