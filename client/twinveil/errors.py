@@ -11,6 +11,8 @@ FORKED = (
 
 
 class TwinveilError(Exception):
+    """The base of Twinveil's errors. `exit_code` is what the `twinveil` command exits with."""
+
     exit_code = FAILURE
 
 
@@ -31,10 +33,12 @@ class VolumeLockedError(TwinveilError):
 
 
 class VolumeClosedError(TwinveilError):
-    pass
+    """A call came after the volume was closed, or in a forked child."""
 
 
 class WrongPassphraseError(TwinveilError):
+    """The passphrase does not open the volume's folder, or the recovery file."""
+
     exit_code = 12
 
 
@@ -65,7 +69,10 @@ class IntegrityError(TwinveilError):
 
 
 class AgentUnreachableError(TwinveilError):
-    """The time-out ran out. A write that raised this is either wholly applied later, or not."""
+    """An agent could not be reached within the time-out. The volume stays open.
+
+    A write that raised this may still be applied later. Each block is then either old or new.
+    """
 
     exit_code = 21
 

@@ -20,7 +20,19 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 @dataclass(frozen=True)
 class AgentLoad:
-    """A load is the bytes of volumes that an agent serves, this one and others, over its speed."""
+    """One agent's part in a `Rebalance`.
+
+    Its load is the bytes that it serves, of this volume and of others, divided by its speed.
+
+    Attributes:
+        name: What calls and commands know the agent by.
+        cloud: Which cloud it belongs to, 0 or 1.
+        address: Where the client reaches it.
+        partitions_before: How many of the volume's partitions it served.
+        partitions_after: How many it serves after the moves.
+        load_before: Its load before the moves.
+        load_after: Its load after them.
+    """
 
     name: str
     cloud: int
@@ -33,6 +45,13 @@ class AgentLoad:
 
 @dataclass(frozen=True)
 class Rebalance:
+    """What `Volume.rebalance` moved, or with `dry_run` would move.
+
+    Attributes:
+        agents: Each agent's partitions and load, before and after.
+        moves: How many partitions change their agent.
+    """
+
     agents: tuple[AgentLoad, ...]
     moves: int
 

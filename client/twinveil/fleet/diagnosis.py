@@ -27,20 +27,38 @@ _TRIES = 3
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one of the tests that `Volume.diagnose` makes.
+
+    Attributes:
+        subject: What was tested, such as "link to HOST:PORT".
+        problem: What went wrong, or None if the test passed.
+        seconds: How long it took, if it was timed. Of several tries, this is the least.
+        note: More about the subject, such as an agent's release.
+        exit_code: That of the error behind the problem, or 0.
+    """
+
     subject: str
     problem: str | None = None
-    seconds: float | None = None  # the least of a few tries
+    seconds: float | None = None
     note: str = ""
-    exit_code: int = 0  # of the error behind the problem
+    exit_code: int = 0
 
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """The result of `Volume.diagnose`.
+
+    Attributes:
+        findings: One for each test.
+        warnings: Risks that are not failures, such as both clouds having one provider.
+    """
+
     findings: tuple[Finding, ...]
     warnings: tuple[str, ...]
 
     @property
     def healthy(self) -> bool:
+        """Whether every test passed. Warnings do not count."""
         return all(finding.problem is None for finding in self.findings)
 
 

@@ -10,7 +10,15 @@ from twinveil_protocol.wire.limits import MAX_PARTITIONS, SLOT_OVERHEAD_BYTES, T
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """Trades client traffic against the stash. docs/protocol.md explains each letter."""
+    """Trades the client's traffic against its stash. The letters are those of docs/protocol.md.
+
+    Attributes:
+        uploads: b, the slots that the client uploads in each merge.
+        reads_per_merge: r, the reads of a partition that make a merge due.
+        slack: S, the further reads for which a due merge can wait.
+        peel_period: G, the rebuilds of the top level within which every slot is peeled.
+        partitions: P, the number of partitions. None is a quarter of the root of the block count.
+    """
 
     uploads: int = 32  # b
     reads_per_merge: int = 30  # r

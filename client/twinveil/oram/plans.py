@@ -26,6 +26,12 @@ class Access:
     - `Access(7, data, offset)` writes `data` at `offset` within it.
     - `Access(7, discard=True)` forgets it, so that it reads as zeros.
     - `Access(None)` is a dummy, which touches no block.
+
+    Attributes:
+        block_id: The block, or None for a dummy.
+        data: What to write, or None.
+        offset: Where in the block `data` starts, in bytes.
+        discard: Whether to forget the block.
     """
 
     block_id: int | None

@@ -16,15 +16,32 @@ _LEVELS_IN_FLIGHT = 8
 
 @dataclass(frozen=True)
 class Damage:
-    agent: str  # its address
+    """A stored level that is not as the client left it.
+
+    Attributes:
+        agent: The address of the agent that should hold it.
+        partition: The partition that it belongs to.
+        level: Its number in that partition.
+        problem: "missing", or "changed" if its hash is wrong.
+        in_use: Whether the volume needs it. If not, only the last checkpoint does.
+    """
+
+    agent: str
     partition: int
     level: int
     problem: Literal["missing", "changed"]
-    in_use: bool  # if not, only the last checkpoint needs the level
+    in_use: bool
 
 
 @dataclass(frozen=True)
 class Check:
+    """The result of `Volume.check`.
+
+    Attributes:
+        levels: How many levels were hashed.
+        damage: One entry for each bad level. It is empty if all is well.
+    """
+
     levels: int
     damage: tuple[Damage, ...]
 

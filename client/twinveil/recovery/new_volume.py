@@ -20,10 +20,19 @@ DOWNLOAD_FILE = "checkpoint.db"  # a restore's download, until it is taken over 
 
 @dataclass(frozen=True)
 class Recovery:
-    took_over: bool  # it is the same volume still, and not a copy under new keys
-    checkpoint_at: datetime | None  # what a restore went back to
-    lost_blocks: tuple[int, ...]  # these now read as zeros
-    warnings: tuple[str, ...] = ()  # reasons to doubt that the checkpoint is the newest
+    """The result of `Volume.restore` or `Volume.salvage`.
+
+    Attributes:
+        took_over: Whether the new folder is the same volume still, and not a copy under new keys.
+        checkpoint_at: The time that a restore went back to. None after a salvage.
+        lost_blocks: The ids of the blocks that could not be recovered. They read as zeros.
+        warnings: Reasons to doubt that the checkpoint is the newest.
+    """
+
+    took_over: bool
+    checkpoint_at: datetime | None
+    lost_blocks: tuple[int, ...]
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         return self._transactions.start()
 
     def end_transaction(self) -> None:
+        """Commit all changes made since `start_transaction`, at once."""
         self._transactions.complete()
 
     @property
@@ -143,29 +144,37 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
     # Look-ups. fsspec's own `exists` and its kin would hide every error.
 
     def exists(self, path: Any, **_: Any) -> bool:
+        """Whether anything is at `path`. A failure of the volume is raised, not taken for False."""
         return self._look(lambda view: view.exists(path))
 
     def isfile(self, path: Any) -> bool:
+        """Whether `path` is a file."""
         return self._look(lambda view: view.isfile(path))
 
     def isdir(self, path: Any) -> bool:
+        """Whether `path` is a folder."""
         return self._look(lambda view: view.isdir(path))
 
     def info(self, path: Any, **_: Any) -> dict[str, Any]:
+        """Describe `path` in a dict, with `name`, `type`, `size` and `mtime` among its keys."""
         return self._look(lambda view: view.info(path))
 
     def ls(self, path: Any, detail: bool = True, **_: Any) -> list[Any]:
+        """List a folder or one file: as dicts like `info`'s, or without `detail` as paths."""
         return self._look(lambda view: view.ls(path, detail))
 
     def find(self, path: Any, *arguments: Any, **options: Any) -> Any:
+        """List all files below `path`. It takes fsspec's `maxdepth`, `withdirs` and `detail`."""
         if callable(options.get("on_error")):  # it must not run on the volume's thread
             return super().find(path, *arguments, **options)
         return self._look(lambda view: view.find(path, *arguments, **options))
 
     def glob(self, path: Any, maxdepth: int | None = None, **options: Any) -> Any:
+        """List the paths that match a pattern, with fsspec's `*`, `**`, `?` and `[...]`."""
         return super().glob(as_text(path), maxdepth, **options)
 
     def modified(self, path: Any) -> datetime:
+        """When `path` was last changed, in UTC."""
         return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
 
     def created(self, path: Any) -> datetime:
@@ -175,21 +184,27 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
     # Changes to the catalogue alone, which make no access
 
     def mkdir(self, path: Any, create_parents: bool = True, **_: Any) -> None:
+        """Make a folder, and by default its parents. A taken name raises FileExistsError."""
         self._edit(names.make_folder, volume_path(path), create_parents, False)
 
     def makedirs(self, path: Any, exist_ok: bool = False) -> None:
+        """Make a folder and its parents. With `exist_ok`, the folder may be there already."""
         self._edit(names.make_folder, volume_path(path), True, exist_ok)
 
     def rmdir(self, path: Any) -> None:
+        """Remove an empty folder."""
         self._edit(names.remove_folder, volume_path(path))
 
     def rm_file(self, path: Any) -> None:
+        """Remove one file. `path` is never taken for a pattern."""
         self._edit(names.remove_file, volume_path(path))
 
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        """Remove a path, a list of paths or what a pattern matches, all in one commit."""
         self._edit(names.remove, as_text(path), bool(recursive), maxdepth)
 
     def cp_file(self, path1: Any, path2: Any, **_: Any) -> None:
+        """Copy one file within the volume. The copy shares the original's blocks."""
         self._edit(moves.copy_pairs, [(volume_path(path1), volume_path(path2))])
 
     def copy(
@@ -201,17 +216,18 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         on_error: str | None = None,
         **_: Any,
     ) -> None:
-        """One commit. The copies share the originals' blocks."""
+        """Copy within the volume, in one commit. The copies share the originals' blocks."""
         skip = bool(recursive) if on_error is None else on_error != "raise"
         self._edit(moves.copy, as_text(path1), as_text(path2), bool(recursive), maxdepth, skip)
 
     def mv(
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
-        """One commit, in which only what has arrived leaves its old name."""
+        """Move or rename, in one commit. Only what has arrived leaves its old name."""
         self._edit(moves.move, as_text(path1), as_text(path2), bool(recursive), maxdepth)
 
     def touch(self, path: Any, truncate: bool = True, **options: Any) -> None:
+        """Make an empty file. Without `truncate`, an existing one only gets a new time."""
         if truncate or not self.exists(path):
             # If another writer makes the file first, an append of nothing leaves it whole.
             self.open(path, "wb" if truncate else "ab", **options).close()
@@ -253,6 +269,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
     def cat_file(
         self, path: Any, start: int | None = None, end: int | None = None, **_: Any
     ) -> bytes:
+        """Return a file's bytes, or those from `start` to `end`, counted as in a slice."""
         with self.open(path, cache_type="none") as file:
             span = range(file.size)[start:end]
             file.seek(span.start)
@@ -260,6 +277,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         return data
 
     def pipe_file(self, path: Any, value: bytes, mode: str = "overwrite", **options: Any) -> None:
+        """Store `value` as a file. With `mode="create"`, raise FileExistsError if there is one."""
         how, size_bytes = "xb" if mode == "create" else "wb", memoryview(value).nbytes
         with self.open(path, how, size_bytes=size_bytes, **options) as file:
             file.write(value)
@@ -267,6 +285,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
     def put_file(
         self, lpath: Any, rpath: Any, callback: Any = DEFAULT_CALLBACK, **options: Any
     ) -> None:
+        """Copy the local file `lpath` to `rpath` in the volume."""
         self._put([(os.fspath(lpath), rpath)], callback, False, **options)
 
     def put(
@@ -278,6 +297,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
+        """Copy local files, or with `recursive` whole folders, to `rpath` in the volume."""
         paths = as_text(lpath), as_text(rpath)
         pairs = bulk.rehearse(AbstractFileSystem.put, self, *paths, recursive, maxdepth)
         self._put(pairs, callback, recursive, **options)
@@ -298,6 +318,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         outfile: Any = None,
         **options: Any,
     ) -> None:
+        """Copy the volume's file `rpath` to `lpath`, which is a local path or an open file."""
         if outfile is not None or isfilelike(lpath):
             super().get_file(rpath, lpath, callback, outfile, **options)
         else:
@@ -313,5 +334,6 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         maxdepth: int | None = None,
         **_: Any,
     ) -> None:
+        """Copy files, or with `recursive` whole folders, from the volume to the local `lpath`."""
         what = as_text(rpath), as_text(lpath), recursive, maxdepth, self._pad_to_bytes, callback
         self._run(lambda catalogue: bulk.get_paths(catalogue, *what), changing=False)
