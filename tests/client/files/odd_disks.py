@@ -14,8 +14,8 @@ from twinveil.service import open_volumes
 class Verbs:
     """The real verbs on a volume that is already open. `accesses` counts those of the last one."""
 
-    def __init__(self, mount, folder):
-        self.mount, self.volume = mount, mount.catalogue.volume
+    def __init__(self, opened, folder):
+        self.opened, self.volume = opened, opened.catalogue.volume
         self._settings = Settings(str(folder))
         self.accesses = 0
 
@@ -35,12 +35,12 @@ class Verbs:
 
 @contextlib.contextmanager
 def verbs_on(fs, folder, monkeypatch):
-    with open_volumes.using(fs._credentials) as mount:
+    with open_volumes.using(fs._credentials) as opened:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
-                module, "with_files", lambda _, work, __=None: mount.run(work(mount.catalogue))
+                module, "with_files", lambda _, work, __=None: opened.run(work(opened.catalogue))
             )
-        yield Verbs(mount, folder)
+        yield Verbs(opened, folder)
 
 
 def fail_below(monkeypatch, top, call, code):
