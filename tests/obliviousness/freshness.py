@@ -29,6 +29,8 @@ def tweaks_never_repeat(runs):
     for run in runs:
         pairs = [(x.data, (x.cloud, x.place)) for x in run.transcript.tweaks]
         _one_value_each(pairs, "a tweak repeats")
+        shares = [x.place[:2] for x in run.transcript.tweaks if x.place[2] == "mask"]
+        assert len(set(shares)) < len(shares), "no share was sent again"
 
 
 def slots_are_never_recognised(runs):

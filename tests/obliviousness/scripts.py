@@ -44,6 +44,18 @@ async def _drop_links(run):
     await call
 
 
+def _drop_links_at_the_first_share(run):
+    """So that a share is sent twice. The reads that other events catch may have none."""
+    world, shares = run.world, count()
+
+    def tap(source, target, frame):
+        order = decode(frame) if source == CLIENT else None
+        if isinstance(order, m.Reads) and order.to is not None and next(shares) == 0:
+            world.loop.call_soon(world.network.reset, lambda _: True)
+
+    world.network.taps.append(tap)
+
+
 async def _crash(run):
     call = await _in_flight(run)
     await run.world.open()
@@ -75,6 +87,7 @@ _CALLS = (1, 1, 5, 1, 16, 2, 1, 40, 1, 4)
 
 
 async def _eventful(run):
+    _drop_links_at_the_first_share(run)
     await _traffic(run, _CALLS)
     await _drop_links(run)
     await _spoil_an_answer(run)

@@ -14,6 +14,7 @@ TWO, ONE = "two clouds", "one cloud"
 FREE = "free", ["all writes"]
 POOLED = "free", ["scan", "random", "all reads", "all writes"]
 COUPLED = "coupled", ["one hot block", "scan"]
+SPOILT = "coupled", ["never written", "all reads"]  # a forgery hits only dummies, and a block
 DELAYED = "delayed", ["one block, read", "different blocks"]
 
 # The leak, where it is planted, and each check that must catch it with what that check says.
@@ -42,7 +43,7 @@ LEAKS = [
     (plants.fewer_pads_for_young_slots, TWO, DELAYED, {sameness.same_work: "^pads"}),
     (plants.dummies_are_not_sealed, TWO, DELAYED, {sameness.same_work: "block seals"}),
     (plants.dummies_are_not_unsealed, ONE, DELAYED, {sameness.same_work: "^block unseals"}),
-    (plants.a_wrong_dummy_is_rejected_sooner, TWO, COUPLED, {sameness.same_work: "rejections"}),
+    (plants.a_wrong_dummy_is_rejected_sooner, TWO, SPOILT, {sameness.same_work: "rejections"}),
     (plants.no_journal_row_for_a_dummy, ONE, DELAYED, {sameness.same_work: "rows.*journal bytes"}),
 ]
 
