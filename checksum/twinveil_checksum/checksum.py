@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from twinveil_checksum.buckets import BATCH_ROWS, BucketKernel
 from twinveil_checksum.matrix import CHECKSUM_BYTES, Matrix
+from twinveil_checksum.native.choice import Kernel, chosen
+from twinveil_checksum.native.tiles import NativeKernel
 from twinveil_checksum.nibbles import NibbleKernel
 
 # Bucket lists take up to about 400 bytes for each input byte, and are too slow to build each time.
@@ -18,7 +20,9 @@ class Checksum:
 
     def __init__(self, key: bytes, width_bytes: int) -> None:
         self.matrix = Matrix(key, width_bytes)
+        self._chosen = chosen().checksum
         self._build_lock = threading.Lock()
+        self._native: NativeKernel | None = None
         self._buckets: BucketKernel | None = None
         self._nibbles: NibbleKernel | None = None
 
@@ -30,6 +34,8 @@ class Checksum:
     def many(self, rows: NDArray[np.uint8]) -> NDArray[np.uint8]:
         """Return the checksums, shape (n, 16), of `rows`, shape (n, width_bytes)."""
         check_rows(rows, self.width_bytes)
+        if self._chosen is not None:
+            return self._native_kernel(self._chosen).apply(rows)
         sums = np.empty((len(rows), CHECKSUM_BYTES), np.uint8)
         done = 0
         if self.width_bytes <= _MAX_BUCKET_WIDTH_BYTES:
@@ -51,6 +57,12 @@ class Checksum:
         if len(row) != self.width_bytes:
             raise ValueError(f"data must be {self.width_bytes} bytes long, not {len(row)}")
         return self.many(row[np.newaxis]).tobytes()
+
+    def _native_kernel(self, kernel: Kernel) -> NativeKernel:
+        with self._build_lock:
+            if self._native is None:
+                self._native = NativeKernel(self.matrix, kernel)
+            return self._native
 
     def _bucket_kernel(self) -> BucketKernel:
         with self._build_lock:

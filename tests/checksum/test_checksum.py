@@ -9,6 +9,8 @@ from twinveil_checksum import CHECKSUM_BYTES, MAX_WIDTH_BYTES, Checksum
 
 KEY = bytes(range(32))
 
+pytestmark = pytest.mark.usefixtures("each_kernel")
+
 
 def random_rows(count, width):
     return np.random.default_rng([count, width]).integers(0, 256, (count, width), np.uint8)

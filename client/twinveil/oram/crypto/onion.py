@@ -25,7 +25,7 @@ from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.schedule import Schedule
 from twinveil.oram.slot_map import wears_client_pad
 from twinveil_protocol.crypto.pads import PadKey
-from twinveil_protocol.wire.arrays import Ints, Mask, Rows, as_buffer, as_rows
+from twinveil_protocol.wire.arrays import Ints, Rows, as_buffer, as_rows
 from twinveil_protocol.wire.limits import TWEAK_BYTES
 
 _CLIENT_PAD, _CLOUD_PAD = 1, 2
@@ -86,7 +86,7 @@ class Onions:
         """XOR the pads of slot i into `into[rows[i]]`. `rows` is in ascending order."""
         everyone = np.arange(len(slots))
         tweaks = self._tweaks(_CLIENT_PAD, slots, everyone, slots.birth)
-        _fold(self._client_pad, tweaks, wears_client_pad(slots.name), rows, into)
+        self._client_pad.add(tweaks, wears_client_pad(slots.name), rows, into)
         deepest = int(slots.depth.max(initial=0))
         if not deepest:
             return
@@ -104,18 +104,4 @@ class Onions:
         shufflers = (slots.holder[owners] + 1 + layers) & 1
         for cloud, key in enumerate(self.cloud_pads):
             (own,) = (shufflers == cloud).nonzero()
-            _fold(key, tweaks[own], steps[own] >= 0, rows[owners[own]], into)
-
-
-def _fold(key: PadKey, tweaks: Rows, worn: Mask, rows: Ints, into: Rows) -> None:
-    """XOR pad i into `into[rows[i]]` if it is worn, with the same work if it is not."""
-    counts = np.bincount(rows)
-    starts = counts.cumsum() - counts
-    for count in sorted(set(counts.tolist()) - {0}):
-        (alike,) = (counts == count).nonzero()
-        step = max(1, key.tile_rows // count)
-        for first in range(0, len(alike), step):
-            tile = alike[first : first + step]
-            chosen = (starts[tile] + np.arange(count)[:, None]).ravel()
-            pads = key.pads(tweaks[chosen], worn[chosen]).reshape(count, len(tile), -1)
-            into[tile] ^= np.bitwise_xor.reduce(pads, axis=0) if count > 1 else pads[0]
+            key.add(tweaks[own], steps[own] >= 0, rows[owners[own]], into)

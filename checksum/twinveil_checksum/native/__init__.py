@@ -1,0 +1,1 @@
+"""C kernels for the checksum and for AES-CTR pads. Not public API: see docs/kernels.md."""
