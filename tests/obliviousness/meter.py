@@ -14,14 +14,18 @@ from tests.simulation.world import CLIENT
 from twinveil.oram.crypto import codeword
 from twinveil.state import journal
 from twinveil_checksum import Checksum
-from twinveil_protocol.crypto.pads import PadKey
+from twinveil_checksum.native.choice import chosen
+from twinveil_checksum.native.library import Library
+from twinveil_protocol.crypto.pads import NumpyPads
 
 
 class Meter:
     def __init__(self, world, patch):
         self.work = defaultdict(Counter)  # kind -> time -> amount
         self._loop = world.loop
-        self._count(patch, PadKey, "pads", lambda _, tweaks, *__, **___: {"pads": len(tweaks)})
+        chosen()  # the kernels' trial, once in a process, is no work of this run
+        self._count(patch, NumpyPads, "pads", lambda _, tweaks, *__, **___: {"pads": len(tweaks)})
+        self._count(patch, Library, "add_pads", _native_pad_work)
         self._count(patch, Checksum, "many", lambda _, rows: {"checksums": len(rows)})
         self._count(patch, world.database, "get", lambda _, keys: {"journal reads": len(keys)})
         self._count(patch, world.database, "commit", _commit_work)
@@ -64,6 +68,11 @@ class Meter:
                 return counted
 
         return Counted
+
+
+def _native_pad_work(_, kernel, key, tweaks, *rest):
+    """tests/checksum/test_native.py shows that the C code does the same work for each tweak."""
+    return {"pads": len(tweaks)}
 
 
 def _commit_work(puts, deletes):

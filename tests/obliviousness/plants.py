@@ -145,6 +145,7 @@ def no_client_pad(patch):
         init(onions, *arguments)
         pads = onions._client_pad.pads
         onions._client_pad.pads = lambda *arguments: 0 * pads(*arguments)
+        onions._client_pad.add = lambda *_: None
 
 
 # What is sent, and when
@@ -228,14 +229,9 @@ def a_wrong_dummy_is_rejected_sooner(patch):
 
 
 def fewer_pads_for_young_slots(patch):
-    @around(patch, PadKey, "pads")
-    def _(pads, key, tweaks, wanted=None):
-        if wanted is None:
-            return pads(key, tweaks)
-        rows = np.zeros((len(tweaks), key.width_bytes), np.uint8)
-        if wanted.any():
-            rows[wanted] = pads(key, tweaks[wanted])
-        return rows
+    @around(patch, PadKey, "add")
+    def _(add, key, tweaks, worn, rows, into):
+        add(key, tweaks[worn], worn[worn], rows[worn], into)
 
 
 def dummies_are_not_sealed(patch):

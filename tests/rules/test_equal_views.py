@@ -55,6 +55,12 @@ def test_no_work_and_no_growth_of_the_disk_depends_on_the_workload(clouds):
     check_same(lives(clouds), "the number of cells", lambda run: run.result)
 
 
+def test_without_the_native_kernels_the_work_is_as_equal_and_as_much(monkeypatch):
+    usual = lives(2)
+    monkeypatch.setenv("TWINVEIL_KERNELS", "numpy")
+    same_work([*usual, *twins(2, _life)], ("pads", "checksums"))
+
+
 @simulated
 async def test_no_merge_runs_before_it_is_due_even_when_idle_or_closing(world):
     await world.create()
