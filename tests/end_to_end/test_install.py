@@ -10,18 +10,21 @@ import venv
 import zipfile
 from pathlib import Path, PurePosixPath
 
+import numpy
 import pytest
 
 from tests.support.processes import clean_environment
 
 CHECKOUT = Path(__file__).parents[2]
 PACKAGES = {"twinveil", "twinveil_agent", "twinveil_checksum", "twinveil_protocol"}
+NATIVE = PurePosixPath("twinveil_checksum/native")
+SHOW_KERNELS = "from twinveil_checksum.native.choice import chosen; print(chosen())"
 
 
-def run(*command: object, cwd: Path) -> str:
+def run(*command: object, cwd: Path, **variables: str) -> str:
     # GIT_* from a hook would turn the scratch repository's commands on the real one.
     dropped = ("GIT_", "PYTHONPATH")
-    env = {k: v for k, v in clean_environment().items() if not k.startswith(dropped)}
+    env = {k: v for k, v in clean_environment().items() if not k.startswith(dropped)} | variables
     done = subprocess.run(list(map(str, command)), cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -54,8 +57,12 @@ def test_the_archives_hold_nothing_stray(dist: Path) -> None:
         code = {PurePosixPath(name) for name in wheel.namelist() if ".dist-info/" not in name}
     assert {file.parts[0] for file in code} == PACKAGES
     assert {x for x in code if x.suffix != ".py"} == {
-        PurePosixPath(package, "py.typed") for package in PACKAGES
+        *(PurePosixPath(package, "py.typed") for package in PACKAGES),
+        *(NATIVE / x.name for x in (CHECKOUT / "checksum" / NATIVE).glob("*.[ch]")),
+        NATIVE / "kernels.lib.so",
     }
+    assert not [file for file in files if file.suffix == ".so"]
+    assert next(dist.glob("*.whl")).match("*-py3-none-linux_*.whl")
 
 
 def git_url(dist: Path, repository: Path) -> str:
@@ -84,8 +91,34 @@ def test_a_plain_install_runs_the_demo_with_no_cloud_sdk(
     assert "twinveil" in names
     assert not [name for name in names if name.startswith(("boto", "azure", "s3transfer", "msal"))]
 
+    assert "checksum: numpy" not in run(programs / "python", "-c", SHOW_KERNELS, cwd=tmp_path)
+
     (tmp_path / "file").write_bytes(random.Random(6).randbytes(10**6))
     shown = run(programs / "twinveil", "demo", "file", cwd=tmp_path)
     assert "identical" in shown
     assert "partition" in shown
     assert "invite" in run(programs / "twinveil-agent", "--help", cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("editable", "compiler"),
+    [(True, "cc"), (True, "cc -no-such-flag"), (False, "no-such-compiler")],
+)
+def test_a_folder_installs_and_works_with_or_without_a_compiler(
+    dist: Path, tmp_path: Path, editable: bool, compiler: str
+) -> None:
+    git_url(dist, source := tmp_path / "source")
+    venv.create(tmp_path / "venv", symlinks=True)
+    python = tmp_path / "venv/bin/python"
+    install = (sys.executable, "-m", "pip", "--python", python, "install", "--no-compile")
+    run(*install, "--no-deps", *["-e"] * editable, source, cwd=tmp_path, CC=compiler)
+    (packages,) = tmp_path.glob("venv/lib/*/site-packages")
+    (packages / "zz_dependencies.pth").write_text(str(Path(numpy.__file__).parents[1]))
+
+    assert not run("git", "status", "--porcelain", cwd=source)
+    shown = run(python, "-c", SHOW_KERNELS, cwd=tmp_path)
+    assert ("checksum: numpy" in shown) == ("not compiled" in shown) == (compiler != "cc")
+    if not editable:
+        (tmp_path / "file").write_bytes(random.Random(6).randbytes(10**5))
+        assert "identical" in run(python, "-m", "twinveil", "demo", "file", cwd=tmp_path)
+        assert "checksum: numpy" not in run(python, "-m", "twinveil_checksum.native", cwd=tmp_path)
