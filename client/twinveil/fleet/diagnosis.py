@@ -17,6 +17,7 @@ from twinveil.links.backoff import Backoff
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.state.meta import Member
+from twinveil_checksum.native.choice import chosen
 from twinveil_protocol.support.concurrency import finish, together
 from twinveil_protocol.support.human import printable
 from twinveil_protocol.wire import messages as m
@@ -102,6 +103,7 @@ async def diagnose(engine: Engine) -> Diagnosis:
             subject = f"link from {pair[0].address} to {pair[1].address}"
             note = "a read over it, from the client and back"
             findings.append(await _finding(subject, _peer_link(engine, *pair), note))
+    findings.append(Finding("kernels of this client", note=str(chosen())))
     warnings = _warnings(members, welcomes)
     if count := engine.state.meta.failed_checks:
         warnings.append(_about_failed_checks(count))

@@ -16,6 +16,7 @@ from pathlib import Path
 
 from twinveil.errors import AgentUnreachableError, LocalStateError, VolumeLockedError
 from twinveil.state.connections import UNSUPPORTED
+from twinveil_checksum.native import choice
 from twinveil_protocol.support import descriptors
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.workers import in_thread
@@ -57,6 +58,7 @@ async def local_agents(root: Path, clouds: int) -> AsyncIterator[list[LocalAgent
 
 def _start(root: Path, clouds: int, processes: list[subprocess.Popen[bytes]]) -> list[LocalAgent]:
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("TWINVEIL_")}
+    inherited[choice.VARIABLE] = os.environ.get(choice.VARIABLE, "")
     try:
         root.mkdir(0o700, exist_ok=True)
         with _predecessors_gone(root) as lock:

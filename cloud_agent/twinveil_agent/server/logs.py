@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 
 _OWN = "twinveil_agent"
 _FIELDS = (
-    *("agent", "identity", "other_agents", "release", "address", "admin_address"),
+    *("agent", "identity", "other_agents", "release", "kernels", "address", "admin_address"),
     *("client", "volume", "count", "reason", "detail"),
 )
 

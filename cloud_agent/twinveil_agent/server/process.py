@@ -12,8 +12,10 @@ import sys
 from importlib.metadata import version
 
 from twinveil_agent.config import Config
+from twinveil_agent.errors import ConfigError
 from twinveil_agent.server import logs
 from twinveil_agent.server.listener import Running, serve
+from twinveil_checksum.native.choice import chosen
 from twinveil_protocol.crypto.identity import short_name
 from twinveil_protocol.support.event_loop import run_in_loop
 from twinveil_protocol.support.interruption import SIGNALS
@@ -40,10 +42,18 @@ def _share_one_heap() -> None:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
+def _kernels() -> str:
+    try:
+        return str(chosen())
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
+
+
 class _Process:
     def __init__(self, config: Config, child: bool) -> None:
         self._config = config
         self._child = child
+        self._kernels = _kernels()
         self._serving = False
         self._stop = asyncio.Event()
 
@@ -79,6 +89,7 @@ class _Process:
                 "agent": self._config.name,
                 "identity": short_name(running.agent.registry.identity.certificate),
                 "release": version("twinveil"),
+                "kernels": self._kernels,
                 "address": running.address,
                 "admin_address": running.admin_address,
             }

@@ -7,6 +7,7 @@ import pytest
 from tests.client.cli.helpers import Cli
 from tests.client.fleet.helpers import as_json, create, finish, writing
 from tests.support.processes import AgentProcess, running
+from twinveil_checksum.native.choice import usable
 
 # Stands in for a firewall that lets the client in, and keeps this agent from calling out.
 NO_WAY_OUT = """
@@ -46,6 +47,11 @@ def test_one_provider_is_a_warning_and_links_and_stores_have_latencies(cli):
     (warning,) = found["warnings"]
     assert "one provider" in warning
     assert "acme" in warning
+
+
+def test_it_names_the_client_s_kernels(cli):
+    notes = {x["subject"]: x["note"] for x in as_json(cli, "doctor")["findings"]}
+    assert notes["kernels of this client"].startswith(f"checksum: {next(iter(usable()[0]))}, pads:")
 
 
 def test_a_dead_agent(cli, agents):
