@@ -1,6 +1,8 @@
 # The agent, for providers that infra/ does not cover. docs/deploy.md shows how to run it.
 
 FROM python:3.12-slim AS build
+RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev \
+    && rm -rf /var/lib/apt/lists/*
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY checksum checksum
@@ -8,6 +10,8 @@ COPY client client
 COPY cloud_agent cloud_agent
 COPY protocol protocol
 RUN python -m venv /opt/twinveil && /opt/twinveil/bin/pip install --no-cache-dir '.[aws,azure]'
+# pip goes on without the native kernels if they do not compile. This does not.
+RUN /opt/twinveil/bin/python -m twinveil_checksum.native
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /var/lib/twinveil twinveil \

@@ -1,6 +1,7 @@
 """Running other programs. No shell is involved, and standard output is kept for results."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -53,11 +54,16 @@ def show(*command: str | Path) -> None:
         raise DeployError(f"`{' '.join(map(str, command[:3]))}` failed with status {status}")
 
 
-def capture(*command: str | Path) -> str:
+def capture(*command: str | Path, **variables: str) -> str:
+    """Run it with `variables` added to its environment, and return its standard output."""
     name = " ".join(map(str, command[:3]))
     with tempfile.TemporaryFile() as errors:
         with subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            env=os.environ | variables,
         ) as process:
             output = process.stdout.read(_MAX_OUTPUT_BYTES + 1) if process.stdout else b""
             if len(output) > _MAX_OUTPUT_BYTES:

@@ -22,7 +22,9 @@ def _built_wheel(given: Path | None) -> Iterator[Path]:
         return
     say("Building the wheel")
     with tempfile.TemporaryDirectory() as folder:
-        capture(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, CHECKOUT)
+        build = (sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, CHECKOUT)
+        # With no compiler the wheel suits any machine. Each VM compiles the C sources in it.
+        capture(*build, CC="false")
         yield next(Path(folder).glob("*.whl"))
 
 

@@ -83,6 +83,10 @@ class Machine:
         config = self.root / "etc/twinveil/agent.toml"
         return passes(run(program, "invite", "--config", config, cwd=self.root, env=self._env))
 
+    def kernels_logged(self) -> str:
+        """What the agent said of its kernels when it last started."""
+        return re.findall(r'"kernels": ?"(.*?)"', (self.root / "log").read_text())[-1]
+
     def is_listening(self) -> bool:
         with socket.socket() as probe:
             return probe.connect_ex(self._ports[0].getsockname()) == 0
@@ -132,26 +136,30 @@ def test_a_volume_outlives_an_upgrade_a_bad_release_and_its_vm(
 ) -> None:
     aws, azure = machines
     build = (sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", ".", CHECKOUT)
-    passes(run(*build, cwd=tmp_path))
+    passes(run(*build, cwd=tmp_path, env={"CC": "false"}))  # as infra/deploy builds it
     wheel = next(tmp_path.glob("*.whl")).read_bytes()
     blob = azurite.client.get_blob_client("releases", "twinveil.whl")
     blob.upload_blob(wheel)
     moto.client.put_object(Bucket="twinveil-mock", Key="releases/twinveil.whl", Body=wheel)
 
+    compilers = ("cc", "no-such-compiler")
     with ThreadPoolExecutor() as pool:
-        for done in pool.map(lambda x: x.boot("install", "start"), machines):
+        for done in pool.map(lambda x, cc: x.boot("install", "start", CC=cc), machines, compilers):
             passes(done)
         invites = list(pool.map(Machine.invite, machines))
     data = os.urandom(20_000)
     with Volume.create(tmp_path / "volume", 2**20, agents=invites, passphrase="test") as volume:
         volume.pwrite(1000, data)
     moto.client.head_object(Bucket="twinveil-mock", Key="store/agents/aws-0/identity")
+    assert "checksum: numpy" not in aws.kernels_logged()
+    assert "not compiled" in azure.kernels_logged()
 
     aws.keep_dependencies()
     azure.keep_dependencies()
     first_pid = azure.pid
     passes(azure.boot("install", "start"))
     assert azure.pid == first_pid, "the same wheel is no reason to restart"
+    assert list(azure.root.glob("opt/twinveil/current/lib/*/*/twinveil_checksum/native/*.so"))
 
     blob.delete_blob()
     fails(azure.boot("install", "start"), "cannot download")
@@ -167,6 +175,7 @@ def test_a_volume_outlives_an_upgrade_a_bad_release_and_its_vm(
             passes(job.result())
     (installed,) = azure.root.glob("opt/twinveil/releases/*/lib/*/*/twinveil_agent/__init__.py")
     assert installed.read_text().endswith("# newer\n")
+    assert "checksum: numpy" not in azure.kernels_logged()
 
     with Volume.open(tmp_path / "volume", passphrase="test") as volume:
         assert volume.pread(1000, len(data)) == data
