@@ -2,7 +2,7 @@
 
 import ctypes
 from ctypes import POINTER, c_char_p, c_size_t, c_void_p
-from pathlib import Path
+from os import PathLike
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ _ROWS = POINTER(Rows)
 class Library:
     """Raises OSError if `path` is not a library for this machine, made from these sources."""
 
-    def __init__(self, path: Path, source_digest: str) -> None:
+    def __init__(self, path: PathLike[str], source_digest: str) -> None:
         self.c = ctypes.CDLL(str(path))
         digest = getattr(self.c, "twinveil_source_digest", None)
         if digest is not None:
