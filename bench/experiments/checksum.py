@@ -25,8 +25,9 @@ Speeds = dict[str, float]  # MB/s, by kernel
 
 TARGETS = {
     "kernel": Target("checksum in numpy", "≥ 3 x a plain AND/XOR/popcount numpy version"),
-    "gfni": Target("checksum with GFNI", "≥ 15 x the checksum in numpy"),
 }
+if "gfni" in usable()[0]:
+    TARGETS["gfni"] = Target("checksum with GFNI", "≥ 15 x the checksum in numpy")
 _WIDTH = BLOCK_BYTES + SLOT_OVERHEAD_BYTES
 _BATCHES = (32, 96, 256)  # the last is a merge's tile
 _PAD_SHAPES = ((1, 15), (256, 1), (256, 15))  # slots, and pads on each
