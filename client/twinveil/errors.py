@@ -8,6 +8,10 @@ FORKED = (
     "a volume does not survive a fork: use it from threads, or close it before the fork and open "
     "it in one process at a time"
 )
+UNFINISHED_LOAD = (
+    "this volume's load is unfinished, so blocks are missing. Resume it (`twinveil load resume`, "
+    "or `load` with the same source), or abandon it (`twinveil load abandon`, or `abandon_load`)"
+)
 
 
 class TwinveilError(Exception):
@@ -48,6 +52,10 @@ class WrongContentsError(TwinveilError):
 
 class VolumeFullError(TwinveilError):
     """There is no room for what was to be stored. Nothing was changed."""
+
+
+class LoadError(TwinveilError):
+    """A load cannot begin or go on, or the volume cannot be used because one is unfinished."""
 
 
 class LocalStateError(TwinveilError):

@@ -26,7 +26,7 @@ def _hashes_are_not_compared(patch):
         _, expected = await shuffle(*arguments)
         return expected, expected
 
-    for name in ("_between_clouds", "_at_the_client"):
+    for name in ("between_clouds", "at_the_client"):
         wrap(patch, merger, name, trusting)
 
 
@@ -90,7 +90,7 @@ def _sources_go_before_the_hash_is_compared(patch):
         await session.link(plan.source_cloud, plan.partition).ask(order, m.Done)
         return hashes
 
-    for name in ("_between_clouds", "_at_the_client"):
+    for name in ("between_clouds", "at_the_client"):
         wrap(patch, merger, name, hasty)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from twinveil.api.closed_volume import ClosedVolumeOperations
+from twinveil.api.loading import Loading, as_records
 from twinveil.api.reports import Stats, Status, status_of
 from twinveil.api.upkeep import Upkeep
 from twinveil.links.backoff import DEFAULT_TIMEOUT
@@ -22,7 +23,7 @@ from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.wire.arrays import Buffer
 
 
-class AsyncVolume(ClosedVolumeOperations, Upkeep):
+class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
     """An oblivious block store for asyncio programs. Get one from `create` or `open`.
 
     It belongs to the event loop that opened it. Calls take effect in the order in which they start,
@@ -36,6 +37,7 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         """Use `create` or `open`."""
         super().__init__(parts.engine)
         self._parts = parts
+        self._folder = parts.folder.path
         self._closing: asyncio.Future[None] | None = None
         self._process = os.getpid()
 
@@ -212,7 +214,7 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
     def check_records(self, changes: Mapping[bytes, bytes | None], *, spare_bytes: int = 0) -> None:
         """Raise VolumeFullError unless `write_records(changes)` would leave `spare_bytes` free."""
         self._engine.check_running()
-        self._engine.state.records.check(_as_records(changes), limit_bytes(self.size), spare_bytes)
+        self._engine.state.records.check(as_records(changes), limit_bytes(self.size), spare_bytes)
 
     async def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Set records, or delete them with None: durably, and all or nothing.
@@ -220,21 +222,15 @@ class AsyncVolume(ClosedVolumeOperations, Upkeep):
         It costs no access, and marks the volume as one that holds files. Raises VolumeFullError if
         the records would outgrow their limit.
         """
-        checked = _as_records(changes)
+        checked = as_records(changes)
         engine, state = self._engine, self._engine.state
         engine.check_running()
+        engine.context.check_not_loading()
         engine.check_contents("files")
         state.records.update(checked, limit_bytes(self.size))
         state.contents = "files"
         state.save_progress()
         await engine.durable()
-
-
-def _as_records(changes: Mapping[bytes, bytes | None]) -> dict[bytes, bytes | None]:
-    return {
-        arguments.as_bytes(key): None if value is None else arguments.as_bytes(value)
-        for key, value in changes.items()
-    }
 
 
 async def _assemble(build: Callable[[AsyncExitStack], Awaitable[opening.Parts]]) -> AsyncVolume:

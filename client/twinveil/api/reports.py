@@ -60,6 +60,7 @@ class Status:
         stored_bytes: In all clouds, not counting what only a checkpoint keeps.
         checkpoint_at: The time of the last checkpoint, or None.
         failed_checks: Checks that failed in the volume's whole life, even if a retry succeeded.
+        unfinished_load: Whether a load has begun, and is neither finished nor abandoned.
     """
 
     id: str
@@ -77,6 +78,7 @@ class Status:
     stored_bytes: int
     checkpoint_at: datetime | None
     failed_checks: int = 0
+    unfinished_load: bool = False
 
 
 def status_of(state: State) -> Status:
@@ -103,4 +105,5 @@ def status_of(state: State) -> Status:
             None if meta.checkpoint_at is None else datetime.fromtimestamp(meta.checkpoint_at, UTC)
         ),
         failed_checks=meta.failed_checks,
+        unfinished_load=state.load is not None,
     )

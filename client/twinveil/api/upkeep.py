@@ -57,6 +57,8 @@ class Upkeep:
         removed. If the two share a store, the old one may be dead. `cloud` (0 or 1) is needed
         unless `replaces` or a shared store shows which cloud is meant.
         """
+        if replaces is not None:
+            self._check_removable()
         if cloud is not None:
             cloud = arguments.integer("cloud", cloud, 0, self._engine.state.parameters.clouds - 1)
         return (await self._roster.add(Invite.decode(invite), cloud, replaces)).name
@@ -66,7 +68,13 @@ class Upkeep:
 
         `agent` is a name or an address. If the volume has a checkpoint, this takes a new one.
         """
+        self._check_removable()
         await self._roster.remove(agent)
+
+    def _check_removable(self) -> None:
+        """A removal replaces the checkpoint, which a load would refuse only halfway through."""
+        if self._engine.state.meta.checkpoint_at is not None:
+            self._engine.context.check_not_loading()
 
     async def set_agent_address(self, agent: str, address: str) -> None:
         """Record that an agent has moved to `address`. `agent` is its name or its old address.

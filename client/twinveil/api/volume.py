@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from twinveil.api.async_volume import AsyncVolume, Opening
+from twinveil.api.loading import LoadRecords
 from twinveil.api.loop_thread import LoopThread, run_alone
 from twinveil.api.reports import Stats, Status
+from twinveil.engine.loading.sources import LoadSource
 from twinveil.fleet.balancing import Rebalance
 from twinveil.fleet.diagnosis import Diagnosis
 from twinveil.links.backoff import DEFAULT_TIMEOUT
@@ -182,6 +184,41 @@ class Volume:
         `contents="files"`. A write of the other kind raises WrongContentsError.
         """
         return self._thread.run(self._volume.access(accesses, contents=contents))
+
+    # Loading
+
+    def load(
+        self,
+        source: LoadSource | None = None,
+        *,
+        progress: Progress | None = None,
+        records: LoadRecords | None = None,
+    ) -> int:
+        """Fill a volume that has never been accessed, from block 0 on. Returns the source's length.
+
+        It moves far fewer bytes than writing does. `source` is a path, a binary file, or an
+        iterable or async iterable of blocks, of which only the last may be short. Unless it is a
+        file on a disk, a sealed copy is kept in the volume's folder until the load ends.
+        `progress(done, total)` counts partitions, once the source has been read through.
+
+        To resume a load that was interrupted, give the same source again, or none if it was
+        copied. Until a load is finished or abandoned, the volume takes no access.
+
+        A file layer passes `records`, which is called at the source's end. What it returns is
+        written as by `write_records`, at the moment when the load finishes.
+
+        Raises LoadError if the volume has been accessed, or if the source has changed, and
+        VolumeFullError if it does not fit.
+        """
+        return self._thread.run(self._volume.load(source, progress=progress, records=records))
+
+    def abandon_load(self) -> bool:
+        """Give up an unfinished load, which leaves the volume empty. Returns whether it had one."""
+        return self._thread.run(self._volume.abandon_load())
+
+    def load_is_cheaper(self, size: int) -> bool:
+        """Return whether `size` bytes can be loaded, for less traffic than writing them."""
+        return self._call(lambda: self._volume.load_is_cheaper(size))
 
     # Records, for a file layer
 

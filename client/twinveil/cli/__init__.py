@@ -37,6 +37,8 @@ VERBS = (
     "nbd",
     "status",
     "checkpoint",
+    "load resume",
+    "load abandon",
     "key export",
     "key passwd",
     "restore",
@@ -54,6 +56,7 @@ VERBS = (
     "demo",
 )
 GROUPS = {
+    "load": "Resume or abandon a `write --load` or `put --load` that was interrupted.",
     "key": "Export the recovery file, or change the passphrase.",
     "agents": "List, add and remove agents, or record a new address.",
 }

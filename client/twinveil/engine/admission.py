@@ -10,7 +10,7 @@ from typing import Any
 
 from twinveil.engine.calls import Call, Pause
 from twinveil.engine.context import Context
-from twinveil.errors import WrongContentsError
+from twinveil.errors import LoadError, WrongContentsError
 from twinveil.oram.pipeline import Answer
 from twinveil.oram.plans import Access
 from twinveil.oram.scheduler import IDLE_MERGES, IDLE_SECONDS, SETTLING_MERGES
@@ -62,7 +62,7 @@ class Admission:
         batch: list[tuple[Access, Answer]] = []
         while len(batch) < room and isinstance(call := next(iter(self.queue), None), Call):
             if not call.planned and not call.future.done():
-                self._claim_contents(call)
+                self._admit(call)
             if not call.future.done():
                 taken = call.accesses[call.planned : call.planned + room - len(batch)]
                 batch += [(access, call.answer) for access in taken]
@@ -79,6 +79,14 @@ class Admission:
                 f"this volume holds {kinds[held or contents]}, "
                 f"and writing {kinds[contents]} to it would destroy them"
             )
+
+    def _admit(self, call: Call) -> None:
+        try:
+            self._context.check_not_loading()
+        except LoadError as error:
+            call.fail(error)
+        else:
+            self._claim_contents(call)
 
     def _claim_contents(self, call: Call) -> None:
         if [access for access in call.accesses if access.changes]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from twinveil.engine.calls import Waiters
 from twinveil.engine.failed_checks import FailedChecks
+from twinveil.errors import UNFINISHED_LOAD, LoadError
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.onion import Onions
 from twinveil.oram.faults.checks import CheckRetries
@@ -35,12 +36,22 @@ class Context:
         self.sent_numbers: dict[int, int] = {}  # for each partition, of the last plan dispatched
         self.retiring = 0  # deletions that this session has ordered, and that are not confirmed
         self.disk_failing = False
+        self.loading = False  # a call is at work on a load
         self._transfers: list[int] = []
 
     @property
     def has_plans(self) -> bool:
         """Whether any plan is unfinished, counting the deletion of a merge's sources."""
         return not self.pipeline.idle or bool(self.pipeline.committed) or self.retiring > 0
+
+    def check_not_loading(self) -> None:
+        if self.loading:
+            raise LoadError("this volume is being loaded, and cannot be used until that is done")
+        self.check_no_load()
+
+    def check_no_load(self) -> None:
+        if self.state.load is not None:
+            raise LoadError(UNFINISHED_LOAD)
 
     @contextlib.contextmanager
     def transfer(self, size_bytes: int) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """Carries out one merge, up to the holder's proof that it stores the right level."""
 
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from twinveil.engine.context import Context
@@ -27,21 +28,34 @@ async def run_merge(context: Context, session: Session, pending: PendingMerge) -
     async with context.merging.claim(level_bytes):
         maps = state.maps(plan.partition)
         merge = Merge(plan, partition, maps, context.onions, context.codewords)
-        shuffle = _between_clouds if state.parameters.clouds == 2 else _at_the_client
-        claimed, expected = await shuffle(context, session, pending, merge, level_bytes)
+        fresh = context.retries.is_suspect(pending.serial)
+        if state.parameters.clouds == 2:
+            payload = partial(_durable_payload, context, pending, merge)
+            claimed, expected = await between_clouds(context, session, merge, payload, fresh)
+        else:
+            blocks = partial(state.cells, plan.cells)
+            claimed, expected = await at_the_client(context, session, merge, blocks, fresh)
     if not context.pipeline.check_level(pending, claimed, expected):
         raise context.failed_checks.note(FailedCheckError("a merged level does not verify"))
     await state.journal.durable()
 
 
-async def _between_clouds(
-    context: Context, session: Session, pending: PendingMerge, merge: Merge, level_bytes: int
+def _level_bytes(context: Context, merge: Merge) -> int:
+    return merge.level.size * context.state.parameters.slot_bytes
+
+
+async def between_clouds(
+    context: Context,
+    session: Session,
+    merge: Merge,
+    get_payload: Callable[[], Awaitable[bytes]],
+    fresh: bool,
 ) -> Hashes:
-    plan, links = pending.plan, session.links
-    payload = await _durable_payload(context, pending, merge, level_bytes)
+    plan, links, level_bytes = merge.plan, session.links, _level_bytes(context, merge)
+    payload = await get_payload()
     shuffler, holder = merge_agents(plan, merge.level, context.state.meta.placement)
     to_check = merge.sources if links[shuffler].welcome.revision >= 2 else None
-    op, fresh = links.op(), context.retries.is_suspect(pending.serial)
+    op = links.op()
     held = links[holder].ask(expect_order(plan, merge.level, shuffler, op), m.Digest)
     order = shuffle_order(plan, merge.level, to_check, holder, op, fresh)
     shuffled = links[shuffler].ask(order, m.Done, payload)
@@ -54,18 +68,19 @@ async def _between_clouds(
         return (await held).digest, expected
 
 
-async def _durable_payload(
-    context: Context, pending: PendingMerge, merge: Merge, level_bytes: int
-) -> bytes:
-    """The tweaks, patches and uploads. They are made once, so that a retry sends the same."""
+async def make_payload(context: Context, merge: Merge, blocks: list[bytes]) -> bytes:
+    """The tweaks, patches and uploads."""
+    codewords = await compute(sum(map(len, blocks)), partial(merge.seal, blocks))
+    codewords[:, -TAIL_BYTES:] = await context.tails(codewords)
+    return await compute(_level_bytes(context, merge), partial(merge.payload, codewords))
+
+
+async def _durable_payload(context: Context, pending: PendingMerge, merge: Merge) -> bytes:
+    """It is made once, so that a retry sends the same."""
     state = context.state
     payload = state.journal.get(Table.PAYLOADS, pending.serial)
     if payload is None:
-        blocks = state.cells(pending.plan.cells)
-        codewords = await compute(sum(map(len, blocks)), partial(merge.seal, blocks))
-        codewords[:, -TAIL_BYTES:] = await context.tails(codewords)
-        payload = await compute(level_bytes, partial(merge.payload, codewords))
-        del blocks, codewords
+        payload = await make_payload(context, merge, state.cells(pending.plan.cells))
         state.journal.put(Table.PAYLOADS, pending.serial, payload)
     await state.journal.durable()
     return payload
@@ -81,13 +96,17 @@ async def _expected_digest(context: Context, merge: Merge) -> bytes:
     return merge.digest(context.state.meta.keys.volume, checksums)
 
 
-async def _at_the_client(
-    context: Context, session: Session, pending: PendingMerge, merge: Merge, level_bytes: int
+async def at_the_client(
+    context: Context,
+    session: Session,
+    merge: Merge,
+    get_blocks: Callable[[], list[bytes]],
+    fresh: bool,
 ) -> Hashes:
     """The plan fixes nonces and permutation, and the sources outlive it: a retry is byte-exact."""
-    state, plan, links = context.state, pending.plan, session.links
+    state, plan, links = context.state, merge.plan, session.links
     link, width = session.link(0, plan.partition), state.parameters.slot_bytes
-    fresh = context.retries.is_suspect(pending.serial)
+    level_bytes = _level_bytes(context, merge)
     downloads = [
         link.download(fetch_order(plan, index, links.op(), fresh), source.cap * width)
         for index, source in enumerate(merge.sources)
@@ -96,7 +115,7 @@ async def _at_the_client(
         kept = await together(*downloads)
         level = None
         if [len(data) for data in kept] == [source.cap * width for source in merge.sources]:
-            blocks = state.cells(plan.cells)
+            blocks = get_blocks()
             sources = [as_rows(data, width) for data in kept]
             level = await compute(level_bytes, partial(merge.reshuffle, sources, blocks))
         if level is None:

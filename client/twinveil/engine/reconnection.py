@@ -124,7 +124,8 @@ class Reconnection:
                 finished = pipeline.finished
                 self.backoff.succeeded()
             oldest = next(iter(pipeline.pending), None)
-            if oldest is None or not self._context.retries.is_suspect(oldest):
+            working = self._work is not None and not self._work[1].future.done()
+            if not working and (oldest is None or not self._context.retries.is_suspect(oldest)):
                 self._context.failed_checks.retries_succeeded()
             if self._work is None or self._work[1].future.done() or session.links.tasks.error:
                 await self._changed.next()

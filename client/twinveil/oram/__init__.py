@@ -48,6 +48,7 @@ Reading order
 4. What the clouds are sent: `sending`, `orders`, and in `crypto`: `keys`, `codeword`, `onion`,
    `answers`, `merge`.
 5. When things go wrong, in `faults`: `checks`, `history`, `padding`, `read_out`.
+6. Filling a new volume without accesses: `loading`.
 
 
 The ten rules
@@ -83,6 +84,7 @@ each guard in turn, and expects a test to fail.
    again unchanged, since a new choice of dummies would single out the real slot. Only public
    counters and flags differ. A read's mask is new each time, and a shuffler checks its sources, so
    that a retry after a bad download shows nothing. No pad ever covers two contents.
+   A load names no slot, and so plans each attempt anew.
    Kept by `pipeline.Pipeline.commit_plans`, `planner.Planner.renew_mask`, `orders.shuffle_order`,
    `crypto.onion.Onions._tweaks` and `twinveil_agent.volume.merges._load_kept`.
    `twinveil.engine.dispatcher.Dispatcher.run` and `twinveil.engine.merger._durable_payload` wait

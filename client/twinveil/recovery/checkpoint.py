@@ -21,6 +21,7 @@ _PIECES_IN_FLIGHT = 4
 async def take_checkpoint(engine: Engine, now: float) -> None:
     """Call while paused and settled: a merge that ran afterwards would rule out a takeover."""
     state = engine.state
+    engine.context.check_not_loading()
     state.meta.checkpoints_begun += 1
     # Ordered by its upper half. The lower half tells apart the checkpoints of two copies.
     checkpoint = state.meta.checkpoints_begun << 32 | state.random.below(2**32)

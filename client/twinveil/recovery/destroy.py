@@ -22,6 +22,7 @@ from twinveil.setup.local_agents import CLOUDS_FOLDER
 from twinveil.state.folder import STATE_FILE, Folder, PathLike
 from twinveil.state.journal import Journal
 from twinveil.state.meta import Member, RecoveryKey
+from twinveil.state.spool import SPOOL_FILE
 from twinveil.state.state import State
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.transport.websocket import TlsDialer
@@ -54,7 +55,7 @@ async def destroy(path: PathLike, passphrase: str, timeout: float, skip_unreacha
         finally:
             await journal.database.close()
         left_by_killed_commands = [x.name for x in folder.path.iterdir() if x.is_socket()]
-        folder.erase(*left_by_killed_commands, CLOUDS_FOLDER, DOWNLOAD_FILE, STATE_FILE)
+        folder.erase(*left_by_killed_commands, CLOUDS_FOLDER, DOWNLOAD_FILE, SPOOL_FILE, STATE_FILE)
         folder.remove_if_empty(only_if_made=False)
     finally:
         folder.release()

@@ -1,5 +1,6 @@
 """What restore and salvage share: their options, their result, and the copy into a new volume."""
 
+import shutil
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
@@ -68,7 +69,17 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
                 stack, folder, parameters, invites, passphrase, timeout, unfinished_read_out=True
             )
         read_out = ReadOut(old, dial, timeout, options.skip_unreachable)
-        return tuple(await read_out.into(new.engine, options.progress))
+        spool_in = folder.path if _has_room_for_spool(folder, new.engine.state) else None
+        return tuple(await read_out.into(new.engine, options.progress, spool_in))
+
+
+def _has_room_for_spool(folder: Folder, new: State) -> bool:
+    """With room to spare for the stash, and for the levels of local agents."""
+    try:
+        free_bytes = shutil.disk_usage(folder.path).free
+    except OSError:
+        return False
+    return free_bytes >= (4 if new.meta.local else 2) * new.parameters.size_bytes
 
 
 def tidy(folder: Folder) -> None:

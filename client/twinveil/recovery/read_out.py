@@ -7,16 +7,19 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from twinveil.engine.engine import Engine
+from twinveil.engine.loading.copying import load_copy
 from twinveil.errors import AgentRefusedError, AgentUnreachableError, IntegrityError
 from twinveil.links.browser import Browser
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.onion import Onions
 from twinveil.oram.faults.checks import CHECK_RETRIES
 from twinveil.oram.faults.read_out import PartitionReadOut, stash_accesses
+from twinveil.oram.loading.shape import suits_read_out
 from twinveil.oram.plans import Access, MergePlan, ReadPlan
 from twinveil.oram.schedule import Level, Partition
 from twinveil.state.state import State
@@ -39,11 +42,19 @@ class ReadOut:
         }
         self._skipped: set[int] = set()
 
-    async def into(self, new: Engine, progress: Progress | None = None) -> list[int]:
-        """Returns the blocks that are lost, which the new volume reads as zeros."""
+    async def into(
+        self, new: Engine, progress: Progress | None = None, spool_in: Path | None = None
+    ) -> list[int]:
+        """Returns the blocks that are lost, which the new volume reads as zeros.
+
+        Given a folder with room for a spool, it loads the new volume if that is cheaper.
+        """
         old = self._old
-        write = partial(new.access, contents=old.contents or "blocks", keep_results=False)
-        lost = await self.run(write, progress)
+        if spool_in and suits_read_out(new.state.parameters, old.partitions, old.accesses):
+            lost = await load_copy(new, spool_in, partial(self.run, progress=progress))
+        else:
+            write = partial(new.access, contents=old.contents or "blocks", keep_results=False)
+            lost = await self.run(write, progress)
         # The floor of the records' padding grows with accesses, and must not shrink.
         new.state.accesses = max(new.state.accesses, old.accesses)
         new.state.contents = old.contents

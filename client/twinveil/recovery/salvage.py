@@ -2,6 +2,7 @@
 
 from contextlib import AsyncExitStack
 
+from twinveil.errors import UNFINISHED_LOAD, LoadError
 from twinveil.recovery.new_volume import Options, Recovery, copy_to_new_volume, tidy
 from twinveil.setup import opening
 from twinveil.setup.local_agents import CLOUDS_FOLDER
@@ -11,7 +12,9 @@ from twinveil.state.folder import Folder, PathLike
 async def salvage(path: PathLike, new_path: PathLike, options: Options) -> Recovery:
     async with AsyncExitStack() as stack:
         old_folder, old = await opening.unlock(stack, path, options.passphrase)
-        opening.check_finished(old_folder, old.meta)
+        opening.check_finished(old_folder, old)
+        if old.load is not None:
+            raise LoadError(UNFINISHED_LOAD)
         folder = Folder(new_path, new=True)
         stack.callback(folder.release)
         stack.callback(tidy, folder)

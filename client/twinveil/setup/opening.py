@@ -17,6 +17,7 @@ from twinveil.oram.randomness import Randomness
 from twinveil.setup.local_agents import CLOUDS_FOLDER, local_agents
 from twinveil.state.folder import STATE_FILE, Folder, PathLike
 from twinveil.state.meta import Member, Meta
+from twinveil.state.spool import SPOOL_FILE, discard_spool
 from twinveil.state.state import State
 from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.support.concurrency import finish, together
@@ -68,8 +69,9 @@ async def start_engine(
     return Parts(stack, folder, engine, meter)
 
 
-def check_finished(folder: Folder, meta: Meta) -> None:
-    if meta.unfinished_read_out:
+def check_finished(folder: Folder, state: State) -> None:
+    """A load of the user's own sets the same mark, but can be resumed."""
+    if state.meta.unfinished_read_out and (state.load is None or state.load.read_out):
         raise LocalStateError(
             f"the restore or salvage into {folder.path} was interrupted, so blocks are missing: "
             "remove it with `twinveil destroy`, and start again"
@@ -80,7 +82,9 @@ async def open_volume(
     stack: AsyncExitStack, path: PathLike, passphrase: str, timeout: float, connect: bool
 ) -> Parts:
     folder, state = await unlock(stack, path, passphrase)
-    check_finished(folder, state.meta)
+    check_finished(folder, state)
+    if state.load is None:
+        discard_spool(folder.path)  # a crash may have left one
     if state.meta.local:
         await start_local(stack, folder.path / CLOUDS_FOLDER, state.meta.members)
     return await start_engine(stack, folder, state, timeout, connect)
@@ -103,7 +107,7 @@ def new_folder(stack: AsyncExitStack, path: PathLike) -> Folder:
 
 def erase_on_failure(stack: AsyncExitStack, folder: Folder) -> None:
     async def erase() -> None:
-        folder.erase(STATE_FILE, CLOUDS_FOLDER)
+        folder.erase(STATE_FILE, SPOOL_FILE, CLOUDS_FOLDER)
         folder.remove_if_empty(only_if_made=True)
 
     undo_on_failure(stack, erase)

@@ -50,7 +50,7 @@ class Positions:
         return current
 
     def fill(self, blocks: Ints, partitions: Ints) -> None:
-        """Write the whole map, into a state that has none."""
+        """Write whole pages: any other block on them is left in no partition."""
         order = np.argsort(blocks)
         blocks, partitions = blocks[order], partitions[order]
         pages, starts = np.unique(blocks // _PAGE_BLOCKS, return_index=True)

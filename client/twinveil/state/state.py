@@ -6,7 +6,7 @@ loaded at once; a partition's slot maps come on first use.
 
 import struct
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Literal
@@ -14,6 +14,7 @@ from typing import Literal
 import msgpack
 
 from twinveil.oram.faults.padding import records_floor_bytes
+from twinveil.oram.loading.record import Load
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.plans import MergePlan, ReadPlan, decode_plan
 from twinveil.oram.randomness import Randomness
@@ -26,12 +27,13 @@ from twinveil.state.journal import Journal
 from twinveil.state.meta import Meta
 from twinveil.state.positions import Positions
 from twinveil.state.records import Records
+from twinveil_protocol.wire.arrays import Ints
 
 Contents = Literal["blocks", "files"]
 
 ProvenLevel = tuple[int, int, int, bytes]  # partition, build, agent and hash
 
-META_ROW, PROGRESS_ROW, PINS_ROW = 0, 1, 2
+META_ROW, PROGRESS_ROW, PINS_ROW, LOAD_ROW, LOAD_RECORDS_ROW = range(5)
 LABEL = struct.Struct("<ii")  # the block in a cell, and the partition that it waits for
 FREE_LABEL = LABEL.pack(NO_BLOCK, NOWHERE)
 _PROGRESS = struct.Struct("<QQB")
@@ -48,6 +50,9 @@ class State:
         self.serial: int = serial  # of the latest plan
         self.accesses: int = accesses
         self.contents: Contents | None = _CONTENTS[code]
+        row = journal.get(Table.META, LOAD_ROW)
+        self.load = Load.decode(row) if row else None
+        self.may_be_loading = self.load is not None  # in memory, or as a crash would leave it
         heads = dict(journal.scan(Table.HEADS))
         self.partitions = [
             packing.unpack_head(self.parameters, index, heads[index])
@@ -107,6 +112,13 @@ class State:
         row = self.journal.get(Table.META, PINS_ROW)
         return [] if row is None else list(msgpack.unpackb(row, use_list=False))
 
+    def save_load_records(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Changes to the records that take effect only when the load is finished."""
+        self.journal.put(Table.META, LOAD_RECORDS_ROW, msgpack.packb(list(changes.items())))
+
+    def load_records(self) -> dict[bytes, bytes | None]:
+        return dict(msgpack.unpackb(self.journal.require(Table.META, LOAD_RECORDS_ROW)))
+
     @cached_property
     def records(self) -> Records:
         return Records(self.journal)
@@ -151,6 +163,25 @@ class State:
 
     def when_durable(self, callback: Callable[[], None]) -> None:
         self.journal.when_durable(callback)
+
+    def save_load(self) -> None:
+        self.journal.put(Table.META, LOAD_ROW, b"" if self.load is None else self.load.encode())
+        if self.load is not None and not self.meta.unfinished_read_out:
+            # Release 0.1.0 knows nothing of loads, and refuses a volume with this mark.
+            self.meta.unfinished_read_out = True
+            self.save_meta()
+        self.may_be_loading = True
+        self.when_durable(lambda: setattr(self, "may_be_loading", self.load is not None))
+
+    def end_load(self) -> None:
+        self.meta.unfinished_read_out = self.load is not None and self.load.read_out
+        self.load = None
+        self.save_meta()
+        self.save_load()
+        self.save_load_records({})
+
+    def fill_positions(self, blocks: Ints, partitions: Ints) -> None:
+        self.positions.fill(blocks, partitions)
 
     def prefetch_positions(self, blocks: Sequence[int]) -> AbstractContextManager[None]:
         return self.positions.prefetch(blocks)

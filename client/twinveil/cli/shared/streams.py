@@ -8,7 +8,7 @@ import select
 import stat
 import threading
 from collections.abc import Callable, Iterator
-from typing import Self, TypeVar
+from typing import BinaryIO, Self, TypeVar
 
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.files.local.drafts import Draft, if_allowed, sync
@@ -55,6 +55,11 @@ class Source:
         self._ended = False
         self._reading: Reading | None = None
         self.is_file = stat.S_ISREG(os.fstat(self._file.fileno()).st_mode)
+
+    @property
+    def file(self) -> BinaryIO:
+        """For a caller that does its own reading."""
+        return self._file
 
     def _measure(self) -> int | None:
         """What is left to read, unless it is a stream."""

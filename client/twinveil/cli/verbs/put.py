@@ -2,6 +2,8 @@
 
 import os
 import stat
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,6 +12,7 @@ from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.file_verbs import PadTo, Recursive, conclude, with_files
+from twinveil.cli.shared.loading import Load, suggest_load, with_load
 from twinveil.cli.shared.streams import Source
 from twinveil.cli.terminal.progress import Advance, progress
 from twinveil.files.local.rereading import READ_BYTES
@@ -26,6 +29,7 @@ def put(
     recursive: Recursive = False,
     pad_to: PadTo = 0,
     checkpoint_every: CheckpointEvery = None,
+    load: Load = False,
 ) -> None:
     """Copy files into the volume."""
     from twinveil.files.catalogue.paths import parse
@@ -36,8 +40,9 @@ def put(
     if not destination:
         raise ValueError("DEST is empty; the volume's root is /")
     parse(destination)  # a mistake should show before the passphrase is asked for
+    run = partial(with_load if load else with_files, settings, checkpoint_every=checkpoint_every)
     if len(sources) == 1 and _is_stream(sources[0], recursive):
-        outcome = _put_stream(settings, sources[0], destination, pad_to, checkpoint_every)
+        outcome = _put_stream(settings, sources[0], destination, pad_to, run)
         conclude(settings, "Put", outcome)
         return
     if STANDARD_STREAM in sources:
@@ -47,10 +52,12 @@ def put(
 
     async def work(catalogue: "Catalogue") -> None:
         items = plan_put(catalogue.tree, found, destination)
-        with progress("Putting", sum(item.size_bytes for _, item in items)) as advance:
+        size_bytes = sum(item.size_bytes for _, item in items)
+        suggest_load(catalogue.volume, size_bytes)
+        with progress("Putting", size_bytes) as advance:
             await upload(catalogue, items, outcome, pad_to, advance)
 
-    with_files(settings, work, checkpoint_every)
+    run(work)
     conclude(settings, "Put", outcome)
 
 
@@ -67,7 +74,7 @@ def _is_stream(name: str, recursive: bool) -> bool:
 
 
 def _put_stream(
-    settings: Settings, name: str, destination: str, pad_to: int, checkpoint_every: float | None
+    settings: Settings, name: str, destination: str, pad_to: int, run: Callable[..., None]
 ) -> "Outcome":
     from twinveil.files.catalogue.paths import parse
     from twinveil.files.local.destinations import goes_inside
@@ -81,13 +88,14 @@ def _put_stream(
     async def work(catalogue: "Catalogue") -> None:
         if goes_inside(catalogue.tree, destination, 1):
             raise ValueError("a stream has no name of its own, so DEST must name the file")
+        suggest_load(catalogue.volume, source.size_bytes)
         with progress("Putting", source.size_bytes) as advance:
             feed = _Feed(source, advance)
             await put_stream(catalogue, path, feed.read, pad_to, source.size_bytes, feed.confirm)
         outcome.count(catalogue.tree.entry(path))
 
     with Source(name) as source:
-        with_files(settings, work, checkpoint_every)
+        run(work)
     return outcome
 
 

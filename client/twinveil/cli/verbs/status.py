@@ -35,6 +35,8 @@ def status(settings: Settings) -> None:
         ("Unfinished plans", found.unfinished_plans),
         ("Failed checks", f"{found.failed_checks}{_SEE_DOCTOR if found.failed_checks else ''}"),
     ]
+    if found.unfinished_load:
+        rows.append(("Load", "unfinished: see `twinveil load --help`"))
     if (taken := found.checkpoint_at) is None:
         rows.append(("Checkpoint", "none: if this folder is lost, so is the data"))
     else:

@@ -1,0 +1,56 @@
+"""`--load`, for the verbs that copy data in."""
+
+import contextlib
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from twinveil.cli.settings import Settings
+from twinveil.cli.terminal.output import warn
+from twinveil.cli.terminal.progress import steps
+
+if TYPE_CHECKING:
+    from twinveil import AsyncVolume
+    from twinveil.files.catalogue.catalogue import Catalogue
+
+Load = Annotated[
+    bool,
+    typer.Option("--load", help="Fill a volume that has never been accessed, for less traffic."),
+]
+
+
+def suggest_load(volume: "AsyncVolume", size_bytes: int | None) -> None:
+    """Only at a terminal, since a script may take any other output for a failure."""
+    if size_bytes and sys.stderr.isatty() and volume.load_is_cheaper(size_bytes):
+        warn("note: --load would cost less traffic for this, but only on a new volume")
+
+
+def with_load(
+    settings: Settings,
+    put: Callable[["Catalogue"], Awaitable[None]],
+    checkpoint_every: float | None = None,
+) -> None:
+    """As `with_files`, for a put that is to be a load."""
+    from twinveil.files.loading import put_by_load
+
+    async def session(volume: "AsyncVolume") -> None:
+        with _late_progress() as progress:
+            await put_by_load(volume, put, progress)
+
+    settings.run(session, checkpoint_every)
+
+
+@contextlib.contextmanager
+def _late_progress() -> Iterator[Callable[[int, int], None]]:
+    """Its bar appears at the first call, so that it can follow another."""
+    with contextlib.ExitStack() as stack:
+        bars: list[Callable[[int, int], None]] = []
+
+        def show(done: int, total: int) -> None:
+            if not bars:
+                bars.append(stack.enter_context(steps("Loading")))
+            bars[0](done, total)
+
+        yield show
