@@ -10,6 +10,7 @@ from types import ModuleType
 
 EXPERIMENTS = (
     "traffic",
+    "loading",
     "throughput",
     "object-stores",
     "links",
