@@ -27,6 +27,7 @@ EXPERIMENTS = (
     "growth",
     "ext4",
     "plan",
+    "economy",
     "files",  # last, since it overwrites a volume that others share
 )
 

@@ -67,8 +67,8 @@ class Volume:
         `size` is in bytes, and a multiple of `block_size`, which may be from 1 KiB to 1 MiB.
         `agents` is an invite for each cloud, or "local" for two agents on this machine, which is
         for trying and testing and hides nothing from the machine's owner. `passphrase` seals the
-        folder. `tuning` is "default", "frugal" or a `Tuning`. `timeout` is how many seconds any
-        call waits out an outage.
+        folder. `tuning` is "default", "frugal", "economy" or a `Tuning`. `timeout` is how many
+        seconds any call waits out an outage.
 
         Raises VolumeExistsError if the folder is not empty.
         """

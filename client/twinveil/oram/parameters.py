@@ -46,7 +46,13 @@ class Tuning:
             raise ValueError("reads_per_merge must be less than uploads, or the stash never drains")
 
 
-PRESETS = {"default": Tuning(), "frugal": Tuning(reads_per_merge=31, peel_period=32)}
+PRESETS = {
+    "default": Tuning(),
+    "frugal": Tuning(reads_per_merge=31, peel_period=32),
+    # Eight times the uploads remove the three smallest levels, whose merges cross between the
+    # clouds most often. Their blocks wait in the stash instead.
+    "economy": Tuning(uploads=256, reads_per_merge=252, peel_period=64),
+}
 
 
 @dataclass(frozen=True)

@@ -35,3 +35,15 @@ def test_a_pebibyte_is_estimated_and_said_to_be_too_large() -> None:
 @pytest.mark.parametrize("bad", ["--size=2PiB", "--block-size=0", "--price-egress=-1"])
 def test_bad_input_is_a_usage_error(bad: str) -> None:
     assert cli("plan", "--size=1G", bad, code=2).stderr
+
+
+def test_the_tunings_are_compared_and_one_is_recommended_for_the_size() -> None:
+    large = json.loads(cli("plan", "--size=100GiB", "--tuning=economy", "--json").stdout)
+    costs = {name: x["monthly_cost"]["total"] for name, x in large["tunings"].items()}
+    assert large["monthly_cost"]["total"] == costs["economy"] < costs["frugal"] < costs["default"]
+    assert large["bytes_sent"] + large["bytes_received"] <= 2.12 * 4096
+    assert large["bytes_between_clouds"] <= 10 * 4096
+    assert large["recommended"] == "economy"
+    *_, default, frugal, economy = cli("plan", "--size=1GiB").stdout.decode().splitlines()
+    assert ["recommended" in row for row in (default, frugal, economy)] == [True, False, False]
+    assert all("$" in row for row in (default, frugal, economy))

@@ -1,6 +1,6 @@
 """`twinveil init`"""
 
-from enum import StrEnum
+import sys
 from functools import partial
 from typing import Annotated
 
@@ -8,14 +8,10 @@ import typer
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.tunings import Preset, advice
 from twinveil.cli.terminal.notices import LOCAL_WARNING, ONE_CLOUD_NOTE
-from twinveil.cli.terminal.output import quoted
+from twinveil.cli.terminal.output import quoted, warn
 from twinveil_protocol.support.human import format_size, printable
-
-
-class Preset(StrEnum):
-    default = "default"
-    frugal = "frugal"
 
 
 def init(
@@ -37,8 +33,12 @@ def init(
     ] = None,
     block_size: Annotated[int, size_option("From 1KiB to 1MiB.")] = 4096,
     tuning: Annotated[
-        Preset, typer.Option(help="frugal sends a little less, and keeps a larger stash.")
-    ] = Preset.default,
+        Preset | None,
+        typer.Option(
+            help="frugal has the client send a little less. economy has the clouds send much "
+            "less, and takes more of the client's disk. `twinveil plan` compares them."
+        ),
+    ] = None,
 ) -> None:
     """Create a volume in a new or empty folder."""
     if local + local_single + bool(agent) != 1 or len(agent or ()) > 2:
@@ -50,18 +50,22 @@ def init(
     from twinveil import AsyncVolume, Status
     from twinveil_protocol.support.event_loop import run_in_loop
 
-    folder = settings.folder()
+    folder, size = settings.folder(), size + -size % max(1, block_size)
     create = partial(
         AsyncVolume.create,
         folder,
-        size + -size % max(1, block_size),
+        size,
         block_size,
         agents=agent or ("local" if local else "local-single"),
-        tuning=tuning.value,
+        tuning=(tuning or Preset.default).value,
         timeout=settings.timeout,
     )
     # This checks the arguments and starts nothing, so a typo shows before the prompts do.
     create(passphrase="unused").close()
+    hint = advice(size, block_size, len(agent)) if agent and tuning is None else None
+    if hint and sys.stderr.isatty():  # in time to stop, before an invite is spent
+        warn(hint)
+        hint = None
     passphrase = settings.passphrase(new=True)
 
     async def created() -> Status:
@@ -85,4 +89,6 @@ def init(
         ]
     if status.clouds == 1:
         lines.append(ONE_CLOUD_NOTE)
+    if hint:
+        lines.append(hint)
     settings.report(status, "\n".join(lines))

@@ -1,13 +1,14 @@
 """`twinveil plan`"""
 
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.tunings import Preset, recommended
 from twinveil.cli.terminal.output import table
-from twinveil.cli.verbs.init import Preset
 from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
@@ -43,18 +44,38 @@ def plan(
         "gets": price_gets,
         "agent": price_agent,
     }
-    found = estimate_volume(
-        size + -size % max(1, block_size),
-        block_size,
-        clouds=clouds,
-        tuning=tuning.value,
-        accesses_per_day=accesses_per_day,
-        prices=Prices(**{name: price for name, price in given.items() if price is not None}),
-    )
-    text = table(_rows(found))
+    estimates = {
+        preset: estimate_volume(
+            size + -size % max(1, block_size),
+            block_size,
+            clouds=clouds,
+            tuning=preset.value,
+            accesses_per_day=accesses_per_day,
+            prices=Prices(**{name: price for name, price in given.items() if price is not None}),
+        )
+        for preset in Preset
+    }
+    found, best = estimates[tuning], recommended(estimates)
+    text = f"{table(_rows(found))}\n\n{table(_comparison(estimates, best))}"
     if found.unsupported:
         text += f"\n\nNo such volume can be created: {found.unsupported}."
-    settings.report(found, text)
+    settings.report(asdict(found) | {"tunings": estimates, "recommended": best}, text)
+
+
+def _comparison(estimates: "dict[Preset, Estimate]", best: Preset) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("Tuning", "A month", "Client disk", "Client traffic", "")]
+    for preset, x in estimates.items():
+        traffic = (x.bytes_sent + x.bytes_received) / x.block_size
+        rows.append(
+            (
+                preset,
+                f"${x.monthly_cost['total']:,.2f}",
+                format_size(x.client_disk_bytes),
+                f"{traffic:.2f} blocks an access",
+                "recommended for this size" if preset is best else "",
+            )
+        )
+    return rows
 
 
 def _rows(found: "Estimate") -> list[tuple[str, str]]:
