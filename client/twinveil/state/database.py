@@ -30,6 +30,11 @@ class Table(IntEnum):
     PLANS = 9
     PAYLOADS = 10
     RECORDS = 11
+    CHANGES = 12
+    CHAIN = 13
+    PAGES = 14
+    TALLIES = 15
+    HITS = 16
 
 
 Puts = Mapping[Table, Sequence[tuple[int, bytes]]]
@@ -70,9 +75,10 @@ class SqliteDatabase:
             if create:
                 self._writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
                 self._writer.execute("PRAGMA journal_mode = WAL")
-                columns = "(key INTEGER PRIMARY KEY, value BLOB NOT NULL)"
-                tables = "".join(f"CREATE TABLE {table.name} {columns};" for table in Table)
-                self._writer.executescript(f"BEGIN; {tables} COMMIT;")
+                self._writer.executescript(f"BEGIN; {';'.join(map(_creation, Table))}; COMMIT;")
+            present = self._writer.execute("SELECT name FROM sqlite_master").fetchall()
+            # Those that an earlier format lacks count as empty, until the first commit adds them.
+            self._missing = {table for table in Table if (table.name,) not in present}
             for setting in _SETTINGS:
                 self._writer.execute(f"PRAGMA {setting}")
             undo.pop_all()
@@ -86,6 +92,8 @@ class SqliteDatabase:
             raise LocalStateError(f"cannot use {self._path}: {cause}") from error
 
     def get(self, table: Table, keys: Sequence[int]) -> list[bytes | None]:
+        if table in self._missing:
+            return [None] * len(keys)
         # One result row with a column for each key, since every step gives up the GIL.
         values: list[bytes | None] = []
         column = f"(SELECT value FROM {table.name} WHERE key = ?)"
@@ -97,6 +105,8 @@ class SqliteDatabase:
         return values
 
     def scan(self, table: Table) -> list[tuple[int, bytes]]:
+        if table in self._missing:
+            return []
         with self._errors(), self._connections.turn:
             return self._reader.execute(f"SELECT * FROM {table.name} ORDER BY key").fetchall()
 
@@ -109,6 +119,8 @@ class SqliteDatabase:
         # Many rows to a statement: each statement gives up the GIL, and has to wait to get it back.
         with self._errors(), self._connections.turn, self._writer:
             self._writer.execute("BEGIN IMMEDIATE")
+            for table in self._missing:
+                self._writer.execute(_creation(table))
             for table, rows in puts.items():
                 widest = max([1, *(len(value) for _, value in rows)])
                 for part in _parts(len(rows), _BYTES_PER_STATEMENT // widest):
@@ -122,6 +134,7 @@ class SqliteDatabase:
                     self._writer.execute(
                         f"DELETE FROM {table.name} WHERE key IN ({_marks('?', part)})", keys[part]
                     )
+        self._missing = set()
 
     async def close(self) -> None:
         await finish(asyncio.get_running_loop().run_in_executor(self._thread, self._close))
@@ -141,6 +154,10 @@ _SETTINGS = (
     "wal_autocheckpoint = 8000",
     "journal_size_limit = 67108864",
 )
+
+
+def _creation(table: Table) -> str:
+    return f"CREATE TABLE IF NOT EXISTS {table.name} (key INTEGER PRIMARY KEY, value BLOB NOT NULL)"
 
 
 def _parts(count: int, most: int = _ROWS_PER_STATEMENT) -> Iterator[slice]:

@@ -6,7 +6,7 @@ loaded at once; a partition's slot maps come on first use.
 
 import struct
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Literal
@@ -66,6 +66,7 @@ class State:
         self.positions = Positions(journal, self.meta.keys.positions())
         self._maps: OrderedDict[int, PartitionMaps] = OrderedDict()
         self._changed: dict[int, Partition] = {}
+        self.on_plan: Callable[[ReadPlan | MergePlan], None] = lambda _: None
         journal.before_commit = self._stage_changed
 
     @classmethod
@@ -148,6 +149,23 @@ class State:
             slot_maps[level.build] = SlotMap(names, births, unread, self.random)
         return PartitionMaps(slot_maps, salts)
 
+    def exported_rows(self, partition: Partition) -> Iterator[tuple[Table, int, bytes]]:
+        """All that a checkpoint holds of one partition."""
+        if not partition.number:
+            return
+        index, maps = partition.index, self.load_maps(partition)
+        yield Table.HEADS, index, packing.pack_head(partition)
+        yield Table.MARKS, index, packing.pack_marks(partition, maps)
+        if partition.stored:
+            yield Table.SALTS, index, packing.pack_salts(maps.salts)
+        for level in partition.stored:
+            row = self.exported_slot_map(partition, level.build)
+            yield Table.PICTURES, packing.slot_map_key(index, level.build), row
+
+    def exported_slot_map(self, partition: Partition, build: int) -> bytes:
+        """One level's row of `exported_rows`."""
+        return self.journal.require(Table.PICTURES, packing.slot_map_key(partition.index, build))
+
     def _stage_changed(self) -> None:
         """Which partitions a batch touches is public, so each can be written once for it."""
         for index, partition in self._changed.items():
@@ -229,6 +247,7 @@ class State:
         self.serial += 1
         self.plans[self.serial] = plan
         self.save_plan(self.serial)
+        self.on_plan(plan)
         return self.serial
 
     def save_plan(self, serial: int) -> None:
