@@ -90,6 +90,9 @@ def specimens(
         m.Witness(op=9, volume=volume, tokens=(token,), numbers=((partition, 10**6),)),
         m.Inventory(op=9, volume=volume, levels=(level,)),
         m.Missing(op=9, count=0),
+        m.Stage(**place, source=1, build=build, size=1, mirror=False),
+        m.Confirm(op=9, staged=8, sound=True),
+        m.FetchMirror(**place, build=build),
     ]
     by_kind = {type(message): message for message in messages}
     assert set(by_kind) == set(m.BY_TAG), "a new kind of message needs a specimen"

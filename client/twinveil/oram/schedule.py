@@ -79,6 +79,7 @@ class Level:
     size: int  # in slots
     depth: int  # the most cloud pads that any of its slots can wear
     digest: bytes | None = None  # set once the holder has proved that it stores the level
+    mirror: bytes | None = None  # the other cloud's hash of its mirror, once it has stored one
 
 
 @dataclass

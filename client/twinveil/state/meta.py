@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pydantic import BaseModel, ConfigDict
 
 from twinveil.oram.crypto.keys import Keys
+from twinveil.oram.faults.mirrors import counted_bytes
 from twinveil.oram.parameters import Parameters
 from twinveil_protocol.crypto.identity import Identity, fingerprint, short_name
 from twinveil_protocol.support.human import cited
@@ -93,13 +94,21 @@ class Meta(Model):
     takeover: int = 0  # the checkpoint that this state came from, until it has a session
     unfinished_read_out: bool = False
     failed_checks: int = 0
+    mirror: bool = False  # each level is also stored in the cloud that shuffled it
+    copies_owed: bool = False  # some are yet to be made: mirrors are new, or an agent is
+    repairs: int = 0
 
     def member(self, index: int) -> Member:
         return next(member for member in self.members if member.index == index)
 
+    @property
+    def counted_bytes(self) -> int:
+        """The volume's size as quotas and placement count it."""
+        return counted_bytes(self.parameters, self.mirror)
+
     def share_bytes(self, member: Member) -> int:
         owned = self.placement[member.cloud].count(member.index)
-        return self.parameters.size_bytes * owned // self.parameters.partitions
+        return self.counted_bytes * owned // self.parameters.partitions
 
     def without_tokens(self) -> list[Member]:
         return [member.model_copy(update={"tokens": ()}) for member in self.members]

@@ -157,6 +157,8 @@ class Begin(Operation):
     ]
     live: Levels
     checkpoints_begun: Count  # unfinished checkpoints up to this count are to be deleted
+    # Revision 2: `live` and pinned levels keep their mirrors. Otherwise all mirrors are deleted.
+    mirrored: bool | None = None
 
 
 class Browse(Operation):
@@ -232,6 +234,8 @@ class Shuffle(Operation):
     fresh: bool
     # Revision 2: the hash that this agent gave for each source when it stored it.
     digests: Annotated[tuple[Key, ...], Field(max_length=32)] | None = None
+    # Revision 2: store the level too, as the mirror of this (build, attempt). Answered by Digest.
+    mirror: tuple[Build, Count] | None = None
 
 
 class Expect(Operation):
@@ -259,6 +263,7 @@ class Rehash(Operation):
 
     partition: Partition
     build: Build
+    mirror: bool | None = None  # revision 2: its mirror is meant
 
 
 class Fetch(Operation):
@@ -272,11 +277,12 @@ class Fetch(Operation):
 
 
 class Copy(Operation):
-    """Send a level as it is to agent `to`, in the same cloud."""
+    """Send a level as it is to agent `to`: in the same cloud, or in the other for a repair."""
 
     to: AgentIndex
     partition: Partition
     build: Build
+    mirror: bool | None = None  # revision 2: its mirror is meant
 
 
 class PutPiece(Operation):
@@ -351,6 +357,33 @@ class Missing(Operation):
     count: Count
 
 
+class Stage(Operation):
+    """Revision 2. Take a copy of a level from agent `source`, and only hash it. Answered by Digest.
+
+    It is neither stored nor served until `Confirm`, and is forgotten if the session ends.
+    """
+
+    source: AgentIndex
+    partition: Partition
+    build: Build
+    size: Slots
+    mirror: bool  # it is to become this agent's mirror, and not its level
+
+
+class Confirm(Operation):
+    """Revision 2. Store what the order `staged` took, in place of any older copy, or discard it."""
+
+    staged: Count
+    sound: bool
+
+
+class FetchMirror(Operation):
+    """Revision 2. As `Fetch`, but with no place for a bitmap: a mirror is only ever read whole."""
+
+    partition: Partition
+    build: Build
+
+
 # A message's tag is its place here. Append only.
 BY_TAG: tuple[type[Message], ...] = (
     *(Hello, Enrol, PeerHello, Welcome, Refusal, Done, Chunk),
@@ -359,4 +392,5 @@ BY_TAG: tuple[type[Message], ...] = (
     *(PutPiece, GetPiece, Pin, Unpin, Offer, Pull),
     *(Ping, Reserve, Leave),
     *(Witness, Inventory, Missing),
+    *(Stage, Confirm, FetchMirror),
 )
