@@ -59,6 +59,7 @@ class Config(BaseModel):
     cache_dir: Path | None = None
     cache_size: Size = 2**30
     merge_memory: Annotated[Size, Field(ge=2**20)] = 2 * 2**30
+    scratch_size: Size = 64 * 2**30
     provider: Annotated[str, Field(max_length=100)] | None = None
     capacity: Size | None = None
     speed: Annotated[float, Field(gt=0, le=1e9)] = 1.0
@@ -74,6 +75,10 @@ class Config(BaseModel):
             return ""
         return {"s3": "aws", "azure": "azure"}.get(urlsplit(self.store).scheme, "")
 
+    @property
+    def cache_folder(self) -> Path:
+        return self.cache_dir or _default_cache() / self.name
+
     def public_address(self) -> str:
         address = self.address or self.listen
         host, port = split_address(address)
@@ -83,12 +88,11 @@ class Config(BaseModel):
 
     @contextlib.asynccontextmanager
     async def opened_store(self, *, cached: bool = True) -> AsyncIterator[Store]:
-        cache_dir = self.cache_dir or _default_cache() / self.name
         store = open_store(
             self.store,
             endpoint=self.endpoint,
             region=self.region,
-            cache_dir=cache_dir if cached else None,
+            cache_dir=self.cache_folder if cached else None,
             cache_bytes=self.cache_size if cached else 0,
         )
         try:

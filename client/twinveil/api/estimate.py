@@ -76,7 +76,7 @@ class Estimate:
         bytes_between_clouds: For each access.
         stored_bytes: In all clouds, without a checkpoint.
         biggest_merge_bytes: The size of the largest level that a merge builds.
-        merge_memory_bytes: The least memory for merges that an agent can be configured with.
+        merge_memory_bytes: The least memory with which an agent merges without scratch files.
         accesses_per_day: The use that the cost is for.
         monthly_cost: Dollars for "storage", "egress", "requests" and "agents", and their "total".
     """

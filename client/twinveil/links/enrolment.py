@@ -69,10 +69,12 @@ def check_apart(newcomer: Member, others: list[Member]) -> None:
 def check_fits(parameters: Parameters, title: str, welcome: m.Welcome) -> None:
     level_bytes = parameters.largest_level * parameters.slot_bytes
     if level_bytes > welcome.max_level_bytes:
+        needs = f"a merge_memory of {format_size(2 * level_bytes)}"
+        if welcome.revision >= 2:
+            needs += f", or a scratch_size and free disk space of {format_size(3 * level_bytes)}"
         raise AgentRefusedError(
-            f"this volume's biggest merge is {format_size(level_bytes)}, so {title} needs a "
-            f"merge_memory of {format_size(2 * level_bytes)} and has "
-            f"{format_size(2 * welcome.max_level_bytes)}. Raise that, or use smaller blocks"
+            f"this volume's biggest merge is {format_size(level_bytes)}, and {title} takes "
+            f"{format_size(welcome.max_level_bytes)}. Give it {needs}, or use smaller blocks"
         )
 
 

@@ -90,7 +90,7 @@ class Agent:
             certificate=self.registry.identity.certificate,
             store=self.registry.store_id,
             provider=self.settings.provider,
-            max_level_bytes=self.settings.max_level_bytes,
+            max_level_bytes=self.settings.offered_level_bytes(),
             capacity_bytes=self.settings.capacity_bytes,
             speed=self.settings.speed,
         )

@@ -15,6 +15,7 @@ from twinveil_agent.server.agent import Agent
 from twinveil_agent.server.gate import Gate
 from twinveil_agent.server.readiness import Readiness
 from twinveil_agent.stores import Store, StoreError
+from twinveil_agent.stores.scratch import Scratch
 from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.transport.tls import server_context
 from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, WebSocketChannel
@@ -92,6 +93,7 @@ def _settings(config: Config, registry: Registry, tls: ssl.SSLContext) -> Settin
         capacity_bytes=config.capacity or 0,
         speed=config.speed,
         quota_bytes=config.quota,
+        scratch=Scratch(config.cache_folder, config.scratch_size),
     )
 
 

@@ -41,7 +41,7 @@ class Metrics(Collector):
             ("strangers", "Connections that have not authenticated.", gate.waiting),
             ("shuffling_bytes", "Memory for levels being built.", settings.shuffling.used_bytes),
             ("holding_bytes", "Memory for levels being received.", settings.holding.used_bytes),
-            ("max_level_bytes", "The limit on each of those two.", settings.max_level_bytes),
+            ("max_level_bytes", "The limit on each of those two.", settings.role_memory_bytes),
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, value)
         for name, text, value in (

@@ -4,10 +4,39 @@ A key is a relative path of non-empty segments made of `a-z 0-9 . _ -`, none sta
 No method blocks the event loop.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-Data = bytes | bytearray | memoryview
+
+@dataclass(frozen=True)
+class Extent:
+    """Bytes in a file, which may be too many for memory. Slicing is free; `bytes()` blocks."""
+
+    read: Callable[[int, int], bytes]  # takes an offset and a length
+    start: int
+    stop: int
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def __getitem__(self, part: slice) -> "Extent":
+        start, stop, _ = part.indices(len(self))
+        return Extent(self.read, self.start + start, self.start + stop)
+
+    def __bytes__(self) -> bytes:
+        return self.read(self.start, len(self))
+
+
+Data = bytes | bytearray | memoryview | Extent
+
+
+def flat(data: Data) -> memoryview | Extent:
+    """The same, with its length and its slices counted in bytes."""
+    if isinstance(data, Extent):
+        return data
+    view = memoryview(data)
+    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
 class StoreError(Exception):
@@ -33,8 +62,11 @@ class Range(NamedTuple):
 
 
 class Store(Protocol):
-    async def create(self, key: str, data: Data) -> None:
-        """Write an object that will never change: whole, durably, and only if it is absent."""
+    async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
+        """Write an object that will never change: whole, durably, and only if it is absent.
+
+        One that will hardly be read is not `cached`.
+        """
 
     async def replace(self, key: str, data: Data) -> None:
         """Write a small object that may change: atomically and durably."""

@@ -53,7 +53,7 @@ class DiskStore:
         self._device: int | None = None  # known from the first write on
         self._threads = StoreThreads("disk", 8)
 
-    async def create(self, key: str, data: Data) -> None:
+    async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
         check_key(key)
         await self._run(self._write, key, data, True)
 

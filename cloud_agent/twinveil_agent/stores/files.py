@@ -6,10 +6,11 @@ import fcntl
 import os
 import sys
 
-from twinveil_agent.stores.contract import Data
+from twinveil_agent.stores.contract import Data, Extent, flat
 
 # The ways in which a file system says that it lacks an operation.
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
+_COPY_BYTES = 2**20
 
 
 class UnsupportedError(OSError):
@@ -21,8 +22,11 @@ def open_private(path: str, flags: int) -> int:
 
 
 def write_all(fd: int, data: Data) -> None:
-    view = memoryview(data)
-    view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
+    view = flat(data)
+    if isinstance(view, Extent):
+        for start in range(0, len(view), _COPY_BYTES):
+            write_all(fd, bytes(view[start : start + _COPY_BYTES]))
+        return
     while view:
         view = view[os.write(fd, view[: 2**30]) :]
 

@@ -34,7 +34,7 @@ class RetryingStore:
         self._max_delay_seconds = max_delay_seconds
         self._random = random or Random(0)
 
-    async def create(self, key: str, data: Data) -> None:
+    async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
         await self._retry(lambda: self._inner.create(key, data))
 
     async def replace(self, key: str, data: Data) -> None:

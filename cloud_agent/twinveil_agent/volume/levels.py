@@ -6,7 +6,7 @@ import struct
 from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from twinveil_agent.stores import ObjectExistsError, ObjectMissingError, Range, Store
+from twinveil_agent.stores import Data, ObjectExistsError, ObjectMissingError, Range, Store
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.wire.arrays import Rows, as_rows
 from twinveil_protocol.wire.channel import ProtocolError
@@ -88,23 +88,18 @@ class LevelStore:
             start = HEADER_BYTES + first * width - skip
             wanted = Range(key, start, skip + min(step, count - first) * width)
             (data,) = await self._store.read_ranges([wanted], fresh=fresh and not first)
-            if strict and skip and data[:skip] != self._header(level, count):
+            if strict and skip and data[:skip] != self.header(level, count):
                 raise ObjectMissingError(f"level {level[1]} of partition {level[0]} is damaged")
             yield first, as_rows(memoryview(data)[skip:], width)
 
-    def _header(self, level: LevelId, count: int) -> bytes:
+    def header(self, level: LevelId, count: int) -> bytes:
+        """What an object for `put` starts with, before its `count` slots."""
         return _HEADER.pack(b"twinveil level", _FORMAT_VERSION, *level, count, self.slot_bytes)
-
-    def blank(self, level: LevelId, count: int) -> bytearray:
-        """An object for `put`, with its header written and its slots still to come."""
-        data = bytearray(HEADER_BYTES + count * self.slot_bytes)
-        data[:HEADER_BYTES] = self._header(level, count)
-        return data
 
     def holds(self, level: LevelId, attempt: int) -> bool:
         return level in self.levels and self.levels[level].attempt >= attempt
 
-    async def put(self, level: LevelId, attempt: int, data: bytearray) -> bool:
+    async def put(self, level: LevelId, attempt: int, data: Data) -> bool:
         """Store a level, unless this attempt at it is stored. Returns whether `data` was used."""
         if self.holds(level, attempt):
             raise ProtocolError("a level was sent twice")

@@ -1,18 +1,28 @@
 """An agent's two roles in a merge: the shuffler builds a level, and the holder stores it."""
 
+import contextlib
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import numpy as np
 
 from twinveil_agent.stores import ObjectMissingError
-from twinveil_agent.volume.levels import HEADER_BYTES
-from twinveil_agent.volume.peers import Inbox
+from twinveil_agent.volume.levels import HEADER_BYTES, TILE_BYTES
 from twinveil_agent.volume.session_context import SessionContext
+from twinveil_agent.volume.workspace import (
+    LineUp,
+    Memory,
+    Space,
+    SpilledLineUp,
+    payload_into,
+    tiles,
+)
 from twinveil_protocol.crypto.computing import compute
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.permutation import permutation
-from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.support.concurrency import Budget, together
 from twinveil_protocol.wire.arrays import (
+    Ints,
     Mask,
     Rows,
     as_buffer,
@@ -24,7 +34,8 @@ from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.codec import encode
 from twinveil_protocol.wire.limits import CHUNK_BYTES, TWEAK_BYTES
 from twinveil_protocol.wire.messages import Copy, Expect, Pull, Shuffle
-from twinveil_protocol.wire.payload import Payload
+
+_MOST_RUN_BYTES = 32 * 2**20
 
 
 async def shuffle(session: SessionContext, order: Shuffle) -> None:
@@ -41,34 +52,67 @@ async def shuffle(session: SessionContext, order: Shuffle) -> None:
         raise ProtocolError("a shuffle's parts do not fit its level")
     if order.digests is not None and len(order.digests) != len(keeps):
         raise ProtocolError("a shuffle does not give one hash for each source")
-    tweak_bytes = order.size * TWEAK_BYTES
-    payload_bytes = tweak_bytes + (len(peel) + order.uploads) * width
-    with session.buffer(payload_bytes):
-        payload = memoryview(bytearray(payload_bytes))
-        with session.inbox(order.op, None, payload) as inbox:
+    payload_bytes = order.size * TWEAK_BYTES + (len(peel) + order.uploads) * width
+    async with session.space(payload_bytes, budgeted=False) as payload:
+        with session.inbox(order.op, None, payload_into(payload)) as inbox:
             await inbox.filled()
-        tweaks = as_rows(payload[:tweak_bytes], TWEAK_BYTES)
-        patches, uploads = np.split(as_rows(payload[tweak_bytes:], width), [len(peel)])
-        async with session.settings.shuffling.claim(level_bytes):
+        async with (
+            _turn(session.settings.shuffling, level_bytes),
+            session.space(HEADER_BYTES + level_bytes, budgeted=True) as space,
+        ):
             # All inputs are loaded, in offset order, before any is sent: reading them from the
             # store in permuted order would show the permutation.
-            line_up = np.zeros((order.size, width), np.uint8)
             # Both agents must remember this merge. The holder will have the level to show for it,
             # and the shuffler saves the plan number before the level leaves.
             await together(
-                _load_kept(session, order, keeps, line_up),
+                _build(session, order, keeps, peel, payload, space),
                 session.history.witness(session.token, order.partition, order.number),
             )
-            line_up[peel] ^= patches
-            line_up[kept : kept + order.uploads] = uploads
-            await compute(level_bytes, partial(session.pads().apply, tweaks, line_up))
-            places = permutation(order.permutation_key, order.size)
             if await session.peers.offer(order.to, order.op):
-                step = max(1, CHUNK_BYTES // width)
-                for start in range(0, order.size, step):
-                    slots = line_up[places[start : start + step]]
+                async for slots in tiles(space, HEADER_BYTES, order.size, width, CHUNK_BYTES):
                     await session.peers.send(order.to, "levels", order.op, as_buffer(slots))
     session.settings.meters.shuffles += 1
+
+
+def _turn(memory: Budget, level_bytes: int) -> contextlib.AbstractAsyncContextManager[None]:
+    """A level that is too large for a role's memory claims all of it, and so runs alone."""
+    return memory.claim(min(level_bytes, memory.limit_bytes))
+
+
+async def _build(
+    session: SessionContext,
+    order: Shuffle,
+    keeps: list[Mask],
+    peel: Ints,
+    payload: Space,
+    space: Space,
+) -> None:
+    """Leave the new level's slots in `space`, after room for its header."""
+    width, patches_at = session.level_store.slot_bytes, order.size * TWEAK_BYTES
+    tweaks = as_rows(await payload.read(0, patches_at), TWEAK_BYTES)
+    places = await compute(order.size * 16, partial(permutation, order.permutation_key, order.size))
+    line_up: LineUp | SpilledLineUp
+    if isinstance(space, Memory):
+        line_up = LineUp(space, HEADER_BYTES, places, width)
+    else:
+        run_bytes = min(_MOST_RUN_BYTES, session.settings.role_memory_bytes // 4)
+        line_up = SpilledLineUp(space, HEADER_BYTES, places, width, run_bytes)
+
+    async def patch_and_add(kept: Rows) -> None:
+        low, high = peel.searchsorted([line_up.count, line_up.count + len(kept)]).tolist()
+        if high > low:
+            patches = await payload.read(patches_at + low * width, (high - low) * width)
+            kept[peel[low:high] - line_up.count] ^= as_rows(patches, width)
+        await line_up.add(kept)
+
+    async def pad(in_line_up: Ints, slots: Rows) -> None:
+        await compute(slots.nbytes, partial(session.pads().apply, tweaks[in_line_up], slots))
+
+    await _load_kept(session, order, keeps, patch_and_add)
+    uploads_at = patches_at + len(peel) * width
+    async for uploads in tiles(payload, uploads_at, order.uploads, width, TILE_BYTES):
+        await line_up.add(uploads)
+    await line_up.complete(pad)
 
 
 def _source_slots(session: SessionContext, partition: int, build: int, bitmap: bytes) -> int:
@@ -79,21 +123,21 @@ def _source_slots(session: SessionContext, partition: int, build: int, bitmap: b
 
 
 async def _load_kept(
-    session: SessionContext, order: Shuffle, keeps: list[Mask], line_up: Rows
+    session: SessionContext,
+    order: Shuffle,
+    keeps: list[Mask],
+    add: Callable[[Rows], Awaitable[None]],
 ) -> None:
     """Each source is checked whole, so that every attempt at a level sends the same bytes.
 
     Attempts share their pads. If one had a bad download in it, the holder could XOR the two, be
     left with slots that it once made itself, and so learn which were kept and where they went.
     """
-    filled = 0
     for index, ((build, _), keep) in enumerate(zip(order.sources, keeps, strict=True)):
         level = (order.partition, build)
         digest = LevelHash(session.volume, *level)
         async for first, tile in session.level_store.scan(level, order.fresh):
-            offsets = np.flatnonzero(keep[first : first + len(tile)])
-            tile.take(offsets, axis=0, out=line_up[filled : filled + len(offsets)], mode="clip")
-            filled += len(offsets)
+            await add(tile.compress(keep[first : first + len(tile)], axis=0))
             if order.digests is not None:
                 await session.hash_slots(digest, tile)
         if order.digests is not None and digest.finish() != order.digests[index]:
@@ -103,7 +147,7 @@ async def _load_kept(
 async def copy(session: SessionContext, order: Copy) -> None:
     """Send a stored level as it is to another agent, when its partition moves there."""
     level = _level(order)
-    async with session.settings.shuffling.claim(session.level_store.find(level).size_bytes):
+    async with _turn(session.settings.shuffling, session.level_store.find(level).size_bytes):
         if await session.peers.offer(order.to, order.op):
             async for _, tile in session.level_store.scan(level, fresh=True):
                 await session.peers.send(order.to, "levels", order.op, as_buffer(tile))
@@ -121,37 +165,37 @@ async def hold(session: SessionContext, order: Expect) -> bytes | None:
     wanted = not session.level_store.holds(_level(order), order.attempt)
     digest = None
     if order.source is None:
-        with session.buffer(level_bytes), session.inbox(order.op, None, None) as inbox:
-            data = _open_level(session, order, inbox)
-            await inbox.filled()
+        async with session.space(HEADER_BYTES + level_bytes, budgeted=False) as space:
+            with session.inbox(order.op, None, payload_into(space, HEADER_BYTES)) as inbox:
+                await inbox.filled()
             if wanted:
-                digest = await _store(session, order, data)
+                digest = await _store(session, order, space)
     else:
         with session.inbox(order.op, order.source, None) as inbox:
             await inbox.changed.until(lambda: inbox.offered_on)
-            async with session.settings.holding.claim(level_bytes if wanted else 0):
-                if wanted:
-                    data = _open_level(session, order, inbox)
+            if wanted:
+                async with (
+                    _turn(session.settings.holding, level_bytes),
+                    session.space(HEADER_BYTES + level_bytes, budgeted=True) as space,
+                ):
+                    inbox.payload = payload_into(space, HEADER_BYTES)
                     await inbox.reply(encode(Pull(op=order.op, wanted=True)))
                     await inbox.filled()
-                    digest = await _store(session, order, data)
-                else:
-                    await inbox.reply(encode(Pull(op=order.op, wanted=False)))
+                    digest = await _store(session, order, space)
+            else:
+                await inbox.reply(encode(Pull(op=order.op, wanted=False)))
     return digest or await session.rehash(_level(order))
 
 
-def _open_level(session: SessionContext, order: Expect, inbox: Inbox) -> bytearray:
-    data = session.level_store.blank(_level(order), order.size)
-    inbox.payload = Payload(memoryview(data)[HEADER_BYTES:])
-    return data
-
-
-async def _store(session: SessionContext, order: Expect, data: bytearray) -> bytes | None:
-    if not await session.level_store.put(_level(order), order.attempt, data):
+async def _store(session: SessionContext, order: Expect, space: Space) -> bytes | None:
+    """`space` has the level's slots, after room for its header."""
+    level_store = session.level_store
+    await space.write([(0, level_store.header(_level(order), order.size))])
+    if not await level_store.put(_level(order), order.attempt, space.data):
         return None  # an earlier write won, and only the store knows what it holds
     session.settings.meters.levels_stored += 1
-    session.settings.meters.stored_bytes += len(data)
+    session.settings.meters.stored_bytes += len(space)
     digest = LevelHash(session.volume, *_level(order))
-    slots = as_rows(memoryview(data)[HEADER_BYTES:], session.level_store.slot_bytes)
-    await session.hash_slots(digest, slots)
+    async for slots in tiles(space, HEADER_BYTES, order.size, level_store.slot_bytes, TILE_BYTES):
+        await session.hash_slots(digest, slots)
     return digest.finish()

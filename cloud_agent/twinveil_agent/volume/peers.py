@@ -10,6 +10,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from twinveil_agent.volume.meters import Meters
+from twinveil_agent.volume.workspace import SpilledPayload
 from twinveil_protocol.support.concurrency import Signal, Tasks
 from twinveil_protocol.wire.arrays import Buffer
 from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError
@@ -23,7 +24,7 @@ class Inbox:
     """Where one announced payload arrives. It takes nothing until it is given a `payload`."""
 
     source: int | None  # an agent, or None for the client
-    payload: Payload | None = None
+    payload: Payload | SpilledPayload | None = None
     offered_on: Channel | None = None
     changed: Signal = field(default_factory=Signal)
 
@@ -58,6 +59,14 @@ class Peers:
         self._last_op = op
         self._ordered.notify()
 
+    async def take(self, source: int | None, chunk: Chunk) -> None:
+        """Deliver a chunk. The sender's next one waits for the disk, if this goes there."""
+        self.deliver(source, chunk)
+        inbox = self.inboxes.get(chunk.op)
+        if inbox is not None and isinstance(inbox.payload, SpilledPayload):
+            await inbox.payload.flush()
+            inbox.changed.notify()
+
     def deliver(self, source: int | None, chunk: Chunk) -> None:
         inbox = self.inboxes.get(chunk.op)
         if inbox is None or inbox.source != source or inbox.payload is None:
@@ -81,7 +90,7 @@ class Peers:
             # The peer may be quicker than the client. Waiting, not buffering, bounds memory.
             await self._caught_up(message.op)
             if isinstance(message, Chunk):
-                self.deliver(source, message)
+                await self.take(source, message)
                 continue
             inbox = self.inboxes.get(message.op)
             if inbox is None or inbox.source != source or inbox.offered_on or inbox.payload:

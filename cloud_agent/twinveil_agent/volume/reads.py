@@ -7,6 +7,7 @@ from twinveil_protocol.wire.arrays import Rows, as_buffer, as_rows, unpack_offse
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.limits import OFFSET_BYTES, TAIL_BYTES, TWEAK_BYTES, reads_per_message
 from twinveil_protocol.wire.messages import Reads
+from twinveil_protocol.wire.payload import Payload
 
 
 async def answer(session: SessionContext, order: Reads) -> None:
@@ -18,7 +19,7 @@ async def answer(session: SessionContext, order: Reads) -> None:
             sums = await _sum(session, order, width)
         else:
             theirs = bytearray(size_bytes)
-            with session.inbox(order.op, order.add, theirs) as inbox:
+            with session.inbox(order.op, order.add, Payload(theirs)) as inbox:
                 sums = await _sum(session, order, width)
                 await inbox.filled()
             sums ^= as_rows(theirs, width)

@@ -11,7 +11,7 @@ class Session(SessionContext):
 
     async def take(self, order: m.Message, frame_bytes: int) -> None:
         if isinstance(order, m.Chunk):
-            self.peers.deliver(None, order)
+            await self.peers.take(None, order)
         else:
             await super().take(order, frame_bytes)
             self.peers.ordered(self.last_op)

@@ -1,7 +1,7 @@
 """What a session's reads and merges work with: its keys, its peers and its limits."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.volume.checkpoints import Checkpoints
@@ -10,6 +10,7 @@ from twinveil_agent.volume.history import History
 from twinveil_agent.volume.levels import LevelStore
 from twinveil_agent.volume.peers import Inbox, Peers
 from twinveil_agent.volume.settings import Settings
+from twinveil_agent.volume.workspace import Memory, Space, SpilledPayload
 from twinveil_checksum import Checksum
 from twinveil_protocol.crypto.computing import Batched
 from twinveil_protocol.crypto.pads import PadKey
@@ -20,6 +21,8 @@ from twinveil_protocol.wire.limits import MERGE_WINDOW_BYTES
 from twinveil_protocol.wire.payload import Payload
 
 _READING_BYTES = 16 * 2**20
+# With the least merge_memory, a client's window of merges holds 96 levels that need a file.
+_MOST_SCRATCH_FILES = 256
 
 
 class SessionContext(Connection):
@@ -49,7 +52,8 @@ class SessionContext(Connection):
         # It keeps a client from declaring a small volume to get round its quota.
         self._room_bytes = 20 * claim.size_bytes + 8192 * begin.slot_bytes + 2**28
         self._buffered_bytes = 0
-        self._buffer_limit_bytes = 3 * MERGE_WINDOW_BYTES + 2 * settings.max_level_bytes
+        self._buffer_limit_bytes = 3 * MERGE_WINDOW_BYTES + settings.merge_memory_bytes
+        self._scratch_files = 0
 
     async def close(self) -> None:
         await super().close()
@@ -77,7 +81,11 @@ class SessionContext(Connection):
     def level_bytes(self, slots: int) -> int:
         size_bytes = slots * self.level_store.slot_bytes
         if size_bytes > self.settings.max_level_bytes:
-            raise RefusedError("limit", "a level is larger than half of the agent's merge_memory")
+            raise RefusedError(
+                "limit",
+                "a level is larger than half of the agent's merge_memory, "
+                "and than a third of its scratch_size",
+            )
         return size_bytes
 
     @contextlib.contextmanager
@@ -94,12 +102,33 @@ class SessionContext(Connection):
         finally:
             self._buffered_bytes -= size_bytes
 
+    def spills(self, size_bytes: int) -> bool:
+        """Whether so many bytes of a merge go to a scratch file."""
+        settings = self.settings
+        return settings.role_memory_bytes < min(size_bytes, settings.max_level_bytes)
+
+    @contextlib.asynccontextmanager
+    async def space(self, size_bytes: int, *, budgeted: bool) -> AsyncIterator[Space]:
+        """Room for payload, without a wait. Memory that is not `budgeted` counts as a buffer."""
+        if self.settings.scratch is None or not self.spills(size_bytes):
+            with self.buffer(0 if budgeted else size_bytes):
+                yield Memory(size_bytes)
+            return
+        if self._scratch_files >= _MOST_SCRATCH_FILES:
+            raise ProtocolError("the client has more under way than the protocol allows")
+        self._scratch_files += 1
+        try:
+            async with self.settings.scratch.file(size_bytes) as file:
+                yield file
+        finally:
+            self._scratch_files -= 1
+
     @contextlib.contextmanager
     def inbox(
-        self, op: int, source: int | None, into: bytearray | memoryview | None
+        self, op: int, source: int | None, payload: Payload | SpilledPayload | None
     ) -> Iterator[Inbox]:
         """Expect the payload of order `op` from the agent `source`, or from the client if None."""
-        self.peers.inboxes[op] = Inbox(source, None if into is None else Payload(into))
+        self.peers.inboxes[op] = Inbox(source, payload)
         try:
             yield self.peers.inboxes[op]
         finally:

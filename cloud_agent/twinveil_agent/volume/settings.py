@@ -4,9 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from twinveil_agent.stores.scratch import Scratch
 from twinveil_agent.volume.meters import Meters
 from twinveil_protocol.support.concurrency import Budget
 from twinveil_protocol.wire.channel import Dialer
+
+# A level's worth for each of: a client's payload, the level being built, and one being received.
+_SCRATCH_LEVELS = 3
 
 
 @dataclass
@@ -19,17 +23,29 @@ class Settings:
     speed: float = 1.0
     quota_bytes: int | None = None  # for a client that has none of its own
     meters: Meters = field(default_factory=Meters)
+    scratch: Scratch | None = None
+
+    @property
+    def role_memory_bytes(self) -> int:
+        """For the shuffler, and again for the holder. A larger level goes through `scratch`."""
+        return self.merge_memory_bytes // 2
 
     @property
     def max_level_bytes(self) -> int:
-        return self.merge_memory_bytes // 2
+        scratch_bytes = self.scratch.limit_bytes if self.scratch else 0
+        return max(self.role_memory_bytes, scratch_bytes // _SCRATCH_LEVELS)
+
+    def offered_level_bytes(self) -> int:
+        """The largest level that a new or grown volume may have, with the disk as it is now."""
+        scratch_bytes = self.scratch.possible_bytes() if self.scratch else 0
+        return max(self.role_memory_bytes, scratch_bytes // _SCRATCH_LEVELS)
 
     # Two pools, because a shuffler waits for its holder: with one, two agents could each fill
     # theirs with levels that the other has no room to take.
     @cached_property
     def shuffling(self) -> Budget:
-        return Budget(self.max_level_bytes)
+        return Budget(self.role_memory_bytes)
 
     @cached_property
     def holding(self) -> Budget:
-        return Budget(self.max_level_bytes)
+        return Budget(self.role_memory_bytes)

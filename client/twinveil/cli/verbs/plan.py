@@ -90,7 +90,10 @@ def _rows(found: "Estimate") -> list[tuple[str, str]]:
     )
     blocks = f"{found.blocks} blocks of {format_size(found.block_size)}"
     stash = f"of which the stash has {format_size(found.stash_bytes)}"
-    memory = f"so agents need a merge_memory of {format_size(found.merge_memory_bytes)}"
+    memory = (
+        f"so agents need a merge_memory of {format_size(found.merge_memory_bytes)}, "
+        f"or {format_size(3 * found.biggest_merge_bytes)} of scratch disk"
+    )
     between = [("Between the clouds", traffic(found.bytes_between_clouds))]
     machines = f"${cost['agents']:,.2f}" if cost["agents"] else "not counted: see --price-agent"
     return [

@@ -117,7 +117,7 @@ class AzureContainer:
             raise
 
     def _put_blocks(
-        self, blob: BlobClient, name: str, parts: list[memoryview], only_if_absent: bool
+        self, blob: BlobClient, name: str, parts: list[Data], only_if_absent: bool
     ) -> None:
         # Writers of one blob share its uncommitted blocks: equal ids would mix their data. There
         # is no abort. Azure drops such blocks at the blob's next commit, or after a week.

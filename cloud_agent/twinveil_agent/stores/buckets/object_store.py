@@ -12,6 +12,7 @@ from twinveil_agent.stores.contract import (
     Range,
     StoreError,
     StoreUnavailableError,
+    flat,
 )
 from twinveil_agent.stores.keys import check_key, check_keys, check_prefix, group_by_key, is_key
 from twinveil_agent.stores.threads import StoreThreads
@@ -62,7 +63,7 @@ class ObjectStore:
         self._prefix = prefix
         self._threads = StoreThreads("objects", CONNECTIONS)
 
-    async def create(self, key: str, data: Data) -> None:
+    async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
         await self._call(self._bucket.put, self._name(key), data, True)
 
     async def replace(self, key: str, data: Data) -> None:
@@ -135,10 +136,9 @@ class ObjectStore:
         return await self._threads.run(explained)
 
 
-def split(data: Data, part_bytes: int, max_parts: int) -> list[memoryview]:
+def split(data: Data, part_bytes: int, max_parts: int) -> list[Data]:
     """Cut an upload into parts without copying it. There is always at least one."""
-    view = memoryview(data)
-    view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
+    view = flat(data)
     step = max(part_bytes, -(-len(view) // max_parts))
     return [view[start : start + step] for start in range(0, len(view) or 1, step)]
 

@@ -133,7 +133,7 @@ class S3Bucket:
                 send_part(self, name, lambda: self._client.abort_multipart_upload(**target))
             raise
 
-    def _upload_part(self, target: dict[str, Any], number: int, part: memoryview) -> str:
+    def _upload_part(self, target: dict[str, Any], number: int, part: Data) -> str:
         return self._client.upload_part(**target, PartNumber=number, Body=bytes(part))["ETag"]
 
     def get(self, name: str) -> bytes:

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from twinveil_agent.stores import files
-from twinveil_agent.stores.contract import Data, Range
+from twinveil_agent.stores.contract import Data, Range, flat
 
 _log = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ class CacheEntries:
         deleted by another agent. A refill does not, or equals would evict each other in turn.
         """
         name = _digest(copy.key)
-        size_bytes = memoryview(data).nbytes
+        size_bytes = len(flat(data))
         with self._lock:
             if not self._attach():
                 return False

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from twinveil_agent.stores.cache.entries import CacheEntries, PendingCopy
-from twinveil_agent.stores.contract import Data, ObjectMissingError, Range, Store, StoreError
+from twinveil_agent.stores.contract import Data, ObjectMissingError, Range, Store, StoreError, flat
 from twinveil_agent.stores.keys import check_key, check_keys, group_by_key
 from twinveil_agent.stores.threads import StoreThreads
 
@@ -46,7 +46,7 @@ class CachedStore:
         self._no_refills_until = float("-inf")
         self._closed = False
 
-    async def create(self, key: str, data: Data) -> None:
+    async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
         check_key(key)
         with self._pending_copy(key) as copy:
             try:
@@ -56,8 +56,8 @@ class CachedStore:
                 await self._discard([key])
                 raise
             self._invalidate([key], but=copy)
-            self._remember_size(key, memoryview(data).nbytes)
-            await self._add(copy, data, is_new=True)
+            self._remember_size(key, len(flat(data)))
+            await (self._add(copy, data, is_new=True) if cached else self._discard([key]))
 
     async def replace(self, key: str, data: Data) -> None:
         check_key(key)
