@@ -25,7 +25,7 @@ def test_a_later_revisions_field_stays_off_the_wire_until_it_is_used():
     values = msgpack.unpackb(encode(plain))
     assert msgpack.unpackb(encode(checked)) == [*values, [bytes(32)]]
     assert (decode(encode(plain)), decode(encode(checked))) == (plain, checked)
-    for wrong in (values[:-1], [*values, [], 0]):
+    for wrong in (values[:-1], [*values, [], [0, 0], 0]):
         with pytest.raises(ProtocolError, match="wrong number of fields"):
             decode(msgpack.packb(wrong))
 
