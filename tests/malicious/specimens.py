@@ -12,6 +12,7 @@ def specimens(
     """By kind. `level` is (partition, build), and every operation has the number 9."""
     partition, build = level
     place = {"op": 9, "partition": partition}
+    piece = {"op": 9, "checkpoint": checkpoint, "index": 0}
     messages = [
         m.Hello(),
         m.Enrol(secret=bytes(16), certificate=certificate),
@@ -93,6 +94,11 @@ def specimens(
         m.Stage(**place, source=1, build=build, size=1, mirror=False),
         m.Confirm(op=9, staged=8, sound=True),
         m.FetchMirror(**place, build=build),
+        m.Cut(op=9, checkpoint=checkpoint, levels=(level,)),
+        m.ExpectPiece(**piece, source=None, size_bytes=40, digest=bytes(32)),
+        m.CopyPiece(**piece, to=1, size_bytes=40),
+        m.HashPiece(**piece),
+        m.Complete(op=9, checkpoint=checkpoint, levels=(level,), chain=((checkpoint, 1),), kept=()),
     ]
     by_kind = {type(message): message for message in messages}
     assert set(by_kind) == set(m.BY_TAG), "a new kind of message needs a specimen"

@@ -21,6 +21,7 @@ from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.wire.channel import LinkError
 
 T = TypeVar("T")
+_Work = tuple[Callable[[Session], Awaitable[Any]], Waiter]
 
 
 class _RestartError(Exception):
@@ -34,21 +35,28 @@ class Reconnection:
         self._context = context
         self._new_links = new_links
         self._changed = context.changed
-        # Work other than plans that needs a session, such as storing a checkpoint.
-        self._work: tuple[Callable[[Session], Awaitable[Any]], Waiter] | None = None
+        self.has_connected = False
+        # Work other than plans that needs a session, such as storing a checkpoint. One at a time.
+        self._works: list[_Work] = []
         self._changes: list[tuple[Callable[[], object], Waiter]] = []
 
     async def in_session(self, work: Callable[[Session], Awaitable[T]]) -> T:
         waiter = Waiter()
-        self._work = (work, waiter)
+        self._works.append(entry := (work, waiter))
         try:
             result: T = await self._context.waiters.wait(waiter)
         except BaseException:
-            self.restart()
+            if self._work is entry:
+                self.restart()
             raise
         finally:
-            self._work = None
+            self._works.remove(entry)
+            self._changed.notify()
         return result
+
+    @property
+    def _work(self) -> _Work | None:
+        return self._works[0] if self._works else None
 
     async def between_sessions(self, change: Callable[[], object]) -> None:
         waiter = Waiter()
@@ -117,6 +125,7 @@ class Reconnection:
         pipeline.committed.clear()  # the agents delete those levels as the session begins
         self._changed.notify()
         await session.begin()
+        self.has_connected = True
         session.links.tasks.spawn(Dispatcher(self._context, session).run())
         finished = pipeline.finished
         while True:

@@ -1,6 +1,8 @@
 """The part of the state that rarely changes: parameters, keys and the roster of agents."""
 
+import hashlib
 from collections.abc import Sequence
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
@@ -10,6 +12,9 @@ from twinveil.oram.parameters import Parameters
 from twinveil_protocol.crypto.identity import Identity, fingerprint, short_name
 from twinveil_protocol.support.human import cited
 from twinveil_protocol.wire.address import split_address
+
+CheckpointMode = Literal["auto", "manual"]
+RecoveryFile = Literal["none", "outdated", "current"]
 
 
 class Model(BaseModel):
@@ -61,6 +66,12 @@ def readdress(members: Sequence[Member], agent: str, address: str) -> None:
     find_member(members, agent).address = address
 
 
+def roster_digest(members: Sequence[Member]) -> bytes:
+    """Of all in a recovery file that can go out of date."""
+    agents = sorted((member.certificate, member.address) for member in members)
+    return hashlib.sha256(repr(agents).encode()).digest()[:16]
+
+
 class RecoveryKey(Model):
     """What it takes to reach a volume's agents and open its checkpoints."""
 
@@ -97,6 +108,9 @@ class Meta(Model):
     mirror: bool = False  # each level is also stored in the cloud that shuffled it
     copies_owed: bool = False  # some are yet to be made: mirrors are new, or an agent is
     repairs: int = 0
+    checkpoints: CheckpointMode = "manual"
+    explicit_checkpoint_at: float | None = None  # in automatic mode; otherwise all are explicit
+    exported: bytes | None = None  # `roster_digest` in the last recovery file; empty if superseded
 
     def member(self, index: int) -> Member:
         return next(member for member in self.members if member.index == index)
@@ -105,6 +119,14 @@ class Meta(Model):
     def counted_bytes(self) -> int:
         """The volume's size as quotas and placement count it."""
         return counted_bytes(self.parameters, self.mirror)
+
+    @property
+    def recovery_file(self) -> RecoveryFile:
+        if self.exported is None:
+            return "none"
+        # A local agent's address is new at each open, and no recovery file relies on it.
+        current = self.exported and (self.local or self.exported == roster_digest(self.members))
+        return "current" if current else "outdated"
 
     def share_bytes(self, member: Member) -> int:
         owned = self.placement[member.cloud].count(member.index)

@@ -32,6 +32,7 @@ Tweak = Annotated[bytes, Field(min_length=limits.TWEAK_BYTES, max_length=limits.
 Certificate = Annotated[bytes, Field(max_length=2048)]
 Text = Annotated[str, Field(max_length=1000)]
 Levels = tuple[tuple[Partition, Build], ...]
+PieceBytes = Annotated[int, Field(ge=1, le=limits.PIECE_BYTES + 64)]
 Lane = Literal["reads", "levels"]
 
 # "store" and "peer" pass; "damaged" and "violation" are failed checks; the rest are final.
@@ -309,6 +310,7 @@ class Unpin(Operation):
     """Every agent has pinned this checkpoint: drop all others."""
 
     checkpoint: Count
+    live: Levels | None = None  # revision 2: spare these, since plans may have gone on
 
 
 class Ping(Operation):
@@ -384,6 +386,52 @@ class FetchMirror(Operation):
     build: Build
 
 
+class Cut(Operation):
+    """Revision 2. Record durably that a checkpoint is cut here, and keep these levels for it."""
+
+    checkpoint: Count
+    levels: Levels
+
+
+class ExpectPiece(Operation):
+    """Revision 2. Take a piece from agent `source`, or from the client. Answered by Digest.
+
+    It is stored only if its SHA-256 is `digest`, so a peer cannot spoil a piece that is sound.
+    """
+
+    source: AgentIndex | None
+    checkpoint: Count
+    index: Count
+    size_bytes: PieceBytes
+    digest: Key
+
+
+class CopyPiece(Operation):
+    """Revision 2. Send agent `to` a stored piece, cut or filled with zeros to `size_bytes`."""
+
+    to: AgentIndex
+    checkpoint: Count
+    index: Count
+    size_bytes: PieceBytes
+
+
+class HashPiece(Operation):
+    """Revision 2. Answered by Digest, with the SHA-256 of the stored piece."""
+
+    checkpoint: Count
+    index: Count
+
+
+class Complete(Operation):
+    """Revision 2. As `Pin`, but it leaves the history alone. Answered by Missing, for `chain`."""
+
+    checkpoint: Count
+    levels: Levels
+    # The checkpoint's own segments, each with its number of pieces, and others to keep with it.
+    chain: Annotated[tuple[tuple[Count, Count], ...], Field(max_length=limits.MAX_SEGMENTS)]
+    kept: Annotated[tuple[Count, ...], Field(max_length=limits.MAX_SEGMENTS)]
+
+
 # A message's tag is its place here. Append only.
 BY_TAG: tuple[type[Message], ...] = (
     *(Hello, Enrol, PeerHello, Welcome, Refusal, Done, Chunk),
@@ -393,4 +441,5 @@ BY_TAG: tuple[type[Message], ...] = (
     *(Ping, Reserve, Leave),
     *(Witness, Inventory, Missing),
     *(Stage, Confirm, FetchMirror),
+    *(Cut, ExpectPiece, CopyPiece, HashPiece, Complete),
 )
