@@ -10,6 +10,10 @@ from twinveil_agent.stores import ObjectMissingError, Store, StoreError
 _DOWNLOADS = 4
 
 
+class CorruptRecordError(StoreError):
+    """A record does not match its hash, however often it is fetched."""
+
+
 class Record(BaseModel):
     model_config = ConfigDict(
         frozen=True, ser_json_bytes="hex", val_json_bytes="hex", hide_input_in_errors=True
@@ -40,4 +44,4 @@ async def load(store: Store, key: str, kind: type[R]) -> R | None:
                 return kind.model_validate_json(body)
             except ValidationError:
                 raise StoreError(f"{key} was written by a newer agent: upgrade this one") from None
-    raise StoreError(f"{key} is corrupt in the store")
+    raise CorruptRecordError(f"{key} is corrupt in the store")

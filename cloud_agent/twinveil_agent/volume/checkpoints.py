@@ -1,18 +1,27 @@
-"""A volume's checkpoints: sealed pieces, and a manifest that pins levels once all are stored."""
+"""A volume's checkpoints in the store, each under its id.
+
+Beside its numbered pieces, a checkpoint has a `cut`, which pins levels while the pieces are on
+their way, and then a `manifest`, which makes it complete. A manifest can also keep the pieces of
+earlier checkpoints, which are then no longer listed themselves.
+"""
 
 import re
+from collections.abc import Callable, Collection, Iterable
 
-from twinveil_agent.records import Record, load
+from twinveil_agent.records import CorruptRecordError, Record, load
 from twinveil_agent.stores import ObjectMissingError, Store
 from twinveil_agent.volume.levels import LevelId
 from twinveil_protocol.support.concurrency import finish
 
-_MANIFEST = "manifest"
+CUT, MANIFEST = "cut", "manifest"
 _NAME = re.compile(r"(\d+)/(\w+)")
+
+_Entry = tuple[int, str]  # a checkpoint, and the name of one of its objects
 
 
 class Manifest(Record):
     levels: tuple[LevelId, ...]
+    needs: tuple[int, ...] = ()
 
 
 class Checkpoints:
@@ -20,12 +29,12 @@ class Checkpoints:
         self.pinned: set[LevelId] = set()
         self._store = store
         self._prefix = prefix + "checkpoints/"
-        self._manifests: dict[int, Manifest] = {}
-        self._sizes: dict[tuple[int, str], int] = {}
+        self._manifests: dict[_Entry, Manifest] = {}
+        self._sizes: dict[_Entry, int] = {}
 
     @property
     def complete(self) -> tuple[int, ...]:
-        return tuple(sorted(c for c, name in self._sizes if name == _MANIFEST))
+        return tuple(sorted(c for c, name in self._sizes if name == MANIFEST))
 
     @property
     def used_bytes(self) -> int:
@@ -41,11 +50,16 @@ class Checkpoints:
             if (name := _NAME.fullmatch(key.removeprefix(self._prefix)))
         }
 
-    async def load_pins(self) -> None:
+    async def load_pins(self, stored_levels: Iterable[LevelId]) -> None:
+        """A manifest that has rotted keeps all that is stored, until another replaces it."""
         self._manifests = {}
-        for checkpoint in self.complete:
-            if manifest := await load(self._store, self._key(checkpoint, _MANIFEST), Manifest):
-                self._manifests[checkpoint] = manifest
+        for entry in [entry for entry in self._sizes if entry[1] in (CUT, MANIFEST)]:
+            try:
+                if manifest := await load(self._store, self._key(*entry), Manifest):
+                    self._manifests[entry] = manifest
+            except CorruptRecordError:
+                every = tuple({checkpoint for checkpoint, _ in self._sizes})
+                self._manifests[entry] = Manifest(levels=tuple(stored_levels), needs=every)
         self._count_pins()
 
     def _count_pins(self) -> None:
@@ -61,26 +75,55 @@ class Checkpoints:
         except ObjectMissingError:
             return b""
 
-    async def pin(self, checkpoint: int, levels: tuple[LevelId, ...]) -> None:
-        self._manifests[checkpoint] = Manifest(levels=levels)
+    def count_missing(self, chain: Iterable[tuple[int, int]]) -> int:
+        """How many of these checkpoints have fewer pieces than the number beside them."""
+        found: dict[int, int] = {}
+        for checkpoint, name in self._sizes:
+            found[checkpoint] = found.get(checkpoint, 0) + name.isdigit()
+        return sum(found.get(checkpoint, 0) < pieces for checkpoint, pieces in chain)
+
+    async def pin(
+        self,
+        checkpoint: int,
+        levels: tuple[LevelId, ...],
+        needs: tuple[int, ...] = (),
+        name: str = MANIFEST,
+    ) -> None:
+        manifest = self._manifests[checkpoint, name] = Manifest(levels=levels, needs=needs)
         self._count_pins()
-        await self.put(checkpoint, _MANIFEST, self._manifests[checkpoint].encode())
+        await self.put(checkpoint, name, manifest.encode())
+
+    def _needed_by(self, checkpoints: Collection[int]) -> set[int]:
+        manifests = (self._manifests.get((checkpoint, MANIFEST)) for checkpoint in checkpoints)
+        return {*checkpoints, *(x for manifest in manifests if manifest for x in manifest.needs)}
 
     async def drop_unfinished(self, begun: int) -> None:
-        """Delete the pieces of checkpoints that have no manifest, up to the `begun`-th.
+        """Delete what no manifest needs, of the checkpoints up to the `begun`-th.
 
-        A later one is spared: it may be on its way in through another agent of this store.
+        A later one is spared: it may be on its way in, also through another agent of this store.
         """
-        later = {checkpoint for checkpoint, _ in self._sizes if checkpoint >> 32 > begun}
-        await self.keep_only((*self.complete, *later))
+        needed = self._needed_by(self.complete)
+        await self._drop(
+            lambda checkpoint, _: checkpoint not in needed and checkpoint >> 32 <= begun
+        )
 
-    async def keep_only(self, wanted: tuple[int, ...]) -> None:
-        unwanted = [entry for entry in self._sizes if entry[0] not in wanted]
+    async def keep_only(self, kept: Collection[int]) -> None:
+        needed = self._needed_by(kept)
+
+        def unwanted(checkpoint: int, name: str) -> bool:
+            if name == MANIFEST:
+                return checkpoint not in kept
+            return name == CUT or checkpoint not in needed
+
+        await self._drop(unwanted)
+
+    async def _drop(self, is_unwanted: Callable[[int, str], bool]) -> None:
+        unwanted = [entry for entry in self._sizes if is_unwanted(*entry)]
         # Manifests go first, so that no checkpoint looks complete when it is not.
         for manifests in (True, False):
-            if keys := [self._key(*e) for e in unwanted if (e[1] == _MANIFEST) == manifests]:
+            if keys := [self._key(*e) for e in unwanted if (e[1] == MANIFEST) == manifests]:
                 await finish(self._store.delete(keys))
         for entry in unwanted:
-            del self._sizes[entry]
-            self._manifests.pop(entry[0], None)
+            self._sizes.pop(entry, None)
+            self._manifests.pop(entry, None)
         self._count_pins()

@@ -4,6 +4,7 @@ This is the agent's half of rule 8. The client's half is `twinveil.oram.faults.h
 """
 
 import asyncio
+from collections.abc import Collection
 from typing import Any
 
 from twinveil_agent.records import Record, load
@@ -17,7 +18,8 @@ class StoredHistory(Record):
     token: bytes = b""
     # The latest plan number of each partition.
     numbers: dict[int, int] = {}  # noqa: RUF012 (pydantic copies defaults)
-    untouched_since: int = 0  # the checkpoint that no plan has followed
+    untouched_since: int = 0  # the oldest checkpoint that no plan has followed
+    last_cut: int = 0  # the checkpoint with the highest id that was ever cut, finished or not
     size_bytes: int = 0  # of the whole volume, for quotas
     share_bytes: int = 0  # the part of that which this agent serves, for placement
 
@@ -52,17 +54,18 @@ class History:
         if number > self._numbers.get(partition, 0):
             self._numbers[partition] = number
 
-    def check(self, claim: Open, builds: dict[int, int]) -> None:
+    def check(self, claim: Open, builds: dict[int, int], complete: Collection[int]) -> None:
         """Refuse a claim whose token is not the stored one, or that is behind this agent.
 
         `builds` is the latest build that the store holds of each partition. A takeover needs no
-        token, if no plan has followed its checkpoint.
+        token, if its checkpoint is among the `complete` ones and no plan has followed it.
         """
         if self.stored is None:
             if not claim.joining:
                 raise RefusedError("unknown", "it has no such volume")
         elif claim.takeover and self.stored.token not in claim.tokens:
-            if self.stored.untouched_since != claim.takeover:
+            untouched = 0 < self.stored.untouched_since <= claim.takeover
+            if not untouched or claim.takeover not in complete:
                 raise RefusedError("stale", "the volume was used after the checkpoint")
         elif self.stored.token not in claim.tokens:
             raise RefusedError("stale", "another copy of the state has opened the volume")
@@ -79,6 +82,16 @@ class History:
         """As `save`, for the session that holds `token`."""
         async with self._lock:
             await self._save_in_session(token, changes)
+
+    async def cut(self, token: bytes, checkpoint: int) -> None:
+        """Record that no plan has followed this point yet. A repeat never clears a Touch."""
+        async with self._lock:
+            await self._load()
+            if (stored := self.stored) is not None and checkpoint > stored.last_cut:
+                since = stored.untouched_since or checkpoint
+                await self._save_in_session(
+                    token, {"untouched_since": since, "last_cut": checkpoint}
+                )
 
     async def witness(self, token: bytes, partition: int, number: int) -> None:
         """Return once this number is durable. Merges that wait together share one write."""

@@ -63,23 +63,26 @@ class HostedVolume:
             if self.session is not None:
                 # An order of that session may still be on its way, and would make the answer
                 # untrue. A claim that is plainly stale must not disturb it, though.
-                self._history.check(claim, {})
+                self._history.check(claim, {}, [claim.takeover])
                 await self._end_session()
                 await self._save_numbers()
             level_store, checkpoints = await self._load()
-            self._history.check(claim, level_store.latest_builds())
+            self._history.check(claim, level_store.latest_builds(), checkpoints.complete)
             # The client forgets every token but the one reported now, so an earlier claim whose
             # Begin is still on its way must not swap any more.
             self._latest_claim = claim
-            return self._opened(claim.op, claim.tokens, checkpoints)
+            listed, stored = checkpoints.complete, self._history.stored
+            if claim.takeover and stored and stored.last_cut > max(listed, default=0):
+                listed += (stored.last_cut,)  # so that the heir numbers its checkpoints above it
+            return self._opened(claim.op, claim.tokens, listed)
 
-    def _opened(self, op: int, tokens: tuple[bytes, ...], checkpoints: Checkpoints) -> m.Opened:
+    def _opened(self, op: int, tokens: tuple[bytes, ...], listed: tuple[int, ...]) -> m.Opened:
         stored = self._history.stored or StoredHistory()
         return m.Opened(
             op=op,
             token=tokens.index(stored.token) if stored.token in tokens else None,
             untouched=stored.untouched_since != 0,
-            checkpoints=checkpoints.complete,
+            checkpoints=listed,
         )
 
     async def begin(self, client: Channel, claim: m.Open, order: m.Begin) -> Session:
@@ -91,11 +94,11 @@ class HostedVolume:
                 raise RefusedError("peer", "a later connection has taken this one's place")
             self._latest_claim = None
             level_store, checkpoints = await self._load(order.slot_bytes)
-            self._history.check(claim, level_store.latest_builds())
+            self._history.check(claim, level_store.latest_builds(), checkpoints.complete)
             await self._history.save(
                 token=order.token, size_bytes=claim.size_bytes, share_bytes=claim.share_bytes
             )
-            await checkpoints.load_pins()
+            await checkpoints.load_pins(level_store.levels)
             await checkpoints.drop_unfinished(order.checkpoints_begun)
             await level_store.sweep(set(order.live) | checkpoints.pinned)
             self.session = Session(
@@ -142,7 +145,7 @@ class HostedVolume:
         """Start a read-only connection, which needs no token and disturbs no session."""
         level_store, checkpoints = await self._load(order.slot_bytes)
         return Connection(client, self._id, level_store, checkpoints), self._opened(
-            order.op, (), checkpoints
+            order.op, (), checkpoints.complete
         )
 
     async def forget(self, and_data: bool) -> None:
