@@ -100,7 +100,7 @@ async def _make_interrupted(folder: Path, kind: str) -> None:
             await asyncio.Future()
 
         # On two clouds, that is after the merge's payload has been journalled.
-        step = "_expected_digest" if kind == "local" else "at_the_client"
+        step = "checksums_of_pads" if kind == "local" else "at_the_client"
         with patch.object(merger, step, hang), patch.object(Reader, "send"):
             reading = asyncio.create_task(volume.read_blocks(list(range(BLOCKS)) * 3))
             await reached.wait()

@@ -48,7 +48,7 @@ class MemoryStore:
         self.bucket.objects[key] = bytes(data)
         await self._written()
 
-    async def create(self, key, data):
+    async def create(self, key, data, *, cached=True):
         await self._write(key, data, may_exist=False)
 
     async def replace(self, key, data):

@@ -55,7 +55,7 @@ class Watch:
                 for build, offset in zip(builds, unpack_offsets(offsets), strict=True):
                     self._name(partition, number, build, offset[None])
         elif isinstance(order, m.Shuffle):
-            content = order.model_dump(exclude={"op", "to", "fresh"})
+            content = order.model_dump(exclude={"op", "to", "fresh", "mirror"})
             self._plan((order.partition, order.number, "merge"), content)
             for build, bitmap in order.sources:
                 self._keep(order.partition, order.number, build, bitmap)

@@ -6,11 +6,13 @@ A new session starts from the oldest unfinished plan, so a retry is the same as 
 from twinveil.engine.context import Context
 from twinveil.engine.merger import run_merge
 from twinveil.engine.reader import Reader
+from twinveil.engine.repair.healing import heal
 from twinveil.engine.session import Session
 from twinveil.oram.orders import retire_order
 from twinveil.oram.pipeline import PendingMerge
 from twinveil.oram.plans import MergePlan
 from twinveil.oram.sending import Queues, Ready
+from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 
 
@@ -23,6 +25,7 @@ class Dispatcher:
 
     async def run(self) -> None:
         context, pipeline = self._context, self._context.pipeline
+        await heal(context, self._session)
         sent = next(iter(pipeline.pending), pipeline.durable_serial + 1) - 1
         while True:
             while pipeline.committed:
@@ -51,7 +54,9 @@ class Dispatcher:
 
     async def _retire(self, plan: MergePlan) -> None:
         """If this is lost, the agent deletes the sources when the next session begins."""
-        link = self._session.link(plan.source_cloud, plan.partition)
-        await link.ask(retire_order(plan, self._session.links.op()), m.Done)
+        session = self._session
+        order = retire_order(plan, session.links.op())
+        clouds = (0, 1) if session.state.meta.mirror else (plan.source_cloud,)
+        await together(*[session.link(x, plan.partition).ask(order, m.Done) for x in clouds])
         self._context.retiring -= 1
         self._context.changed.notify()

@@ -14,7 +14,7 @@ from twinveil_protocol.crypto.computing import compute
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
-from twinveil_protocol.wire.arrays import as_buffer, as_rows
+from twinveil_protocol.wire.arrays import Rows, as_buffer, as_rows
 from twinveil_protocol.wire.limits import TAIL_BYTES
 
 Hashes = tuple[bytes | None, bytes]  # of the new level: the holder's, and our own
@@ -57,15 +57,24 @@ async def between_clouds(
     to_check = merge.sources if links[shuffler].welcome.revision >= 2 else None
     op = links.op()
     held = links[holder].ask(expect_order(plan, merge.level, shuffler, op), m.Digest)
-    order = shuffle_order(plan, merge.level, to_check, holder, op, fresh)
-    shuffled = links[shuffler].ask(order, m.Done, payload)
+    mirrored = context.state.meta.mirror and links[shuffler].keeps_mirrors
+    order = shuffle_order(plan, merge.level, to_check, holder, op, fresh, mirrored)
+    shuffled = links[shuffler].ask(order, m.Digest if mirrored else m.Done, payload)
     context.bytes_between_clouds += level_bytes
     # The clouds move a level far faster than the client's link would.
     with context.transfer(len(payload) + level_bytes // 50):
         del payload  # the link holds it for as long as it needs to
-        expected = await _expected_digest(context, merge)
-        await shuffled
-        return (await held).digest, expected
+        checksums = await checksums_of_pads(
+            context, merge.level.holder, merge.level.size, merge.pads
+        )
+        expected = merge.digest(context.state.meta.keys.volume, checksums)
+        stored = await shuffled  # so the merge commits only once its mirror is durable
+        claimed = (await held).digest
+    if isinstance(stored, m.Digest) and claimed == expected:
+        if stored.digest is None:
+            raise context.failed_checks.note(FailedCheckError("a mirror was not stored"))
+        merge.level.mirror = stored.digest  # it is saved with the holder's hash
+    return claimed, expected
 
 
 async def make_payload(context: Context, merge: Merge, blocks: list[bytes]) -> bytes:
@@ -86,14 +95,17 @@ async def _durable_payload(context: Context, pending: PendingMerge, merge: Merge
     return payload
 
 
-async def _expected_digest(context: Context, merge: Merge) -> bytes:
+async def checksums_of_pads(
+    context: Context, cloud: int, slots: int, pads_of: Callable[[slice], Rows]
+) -> list[Rows]:
+    """Under that cloud's matrix, tile by tile."""
     width, checksums = context.state.parameters.slot_bytes, []
-    for tile in tiles(merge.level.size, width):
+    for tile in tiles(slots, width):
         async with context.verifying.claim(size_bytes := (tile.stop - tile.start) * width):
-            pads = await compute(size_bytes, partial(merge.pads, tile))
-            checksums.append(await context.checksums[merge.level.holder](pads))
+            pads = await compute(size_bytes, partial(pads_of, tile))
+            checksums.append(await context.checksums[cloud](pads))
             del pads
-    return merge.digest(context.state.meta.keys.volume, checksums)
+    return checksums
 
 
 async def at_the_client(

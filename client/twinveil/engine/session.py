@@ -1,5 +1,6 @@
 """A session: links on which the agents have accepted this state as the volume's one history."""
 
+import logging
 from itertools import permutations
 
 from twinveil.links.link import FailedCheckError, Link
@@ -10,6 +11,8 @@ from twinveil.state.meta import Member
 from twinveil.state.state import State
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
+
+log = logging.getLogger("twinveil")
 
 
 class Session:
@@ -25,13 +28,15 @@ class Session:
         return self.links[self.agent(cloud, partition)]
 
     def levels_in(self, store: bytes) -> m.Levels:
-        """The levels that belong in a store, which several agents may share."""
-        sharing = {member.index for member in self.state.meta.members if member.store == store}
+        """The levels that belong in a store, which agents may share, or whose mirrors do."""
+        meta = self.state.meta
+        sharing = {member.index for member in meta.members if member.store == store}
         return tuple(
             (partition.index, level.build)
             for partition in self.state.partitions
             for level in partition.stored
-            if self.state.agent_of(partition, level) in sharing
+            if self.agent(level.holder, partition.index) in sharing
+            or (meta.mirror and self.agent(1 - level.holder, partition.index) in sharing)
         )
 
     async def begin(self) -> None:
@@ -50,6 +55,7 @@ class Session:
                 state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, latest)
         revisions = (link.welcome.revision for link in self.links.by_index.values())
         self.untouched = history.must_announce_use(replies, revisions, state.meta.checkpoints_begun)
+        self._note_old_agents()
         link_id = state.random.take(16)
         # What is live is taken now and sent once durable: all else is about to be deleted.
         live = {member.store: self.levels_in(member.store) for member in members}
@@ -62,6 +68,17 @@ class Session:
         state.save_meta()
         await state.journal.durable()
 
+    def _note_old_agents(self) -> None:
+        """An agent that has gone back to an old release still serves, but makes no mirrors."""
+        meta = self.state.meta
+        for link in self.links.by_index.values():
+            if meta.mirror and not meta.copies_owed and not link.keeps_mirrors:
+                meta.copies_owed = True
+                log.warning(
+                    "%s is too old to keep mirrors: upgrade it, and run `twinveil repair`",
+                    link.title,
+                )
+
     async def claim(self, member: Member) -> m.Opened:
         """Ask whether the agent would accept this state. No token changes."""
         meta, (numbers, builds) = self.state.meta, history.claim(self.state.partitions)
@@ -73,7 +90,7 @@ class Session:
             takeover=meta.takeover,
             numbers=numbers,
             builds=builds,
-            size_bytes=meta.parameters.size_bytes,
+            size_bytes=meta.counted_bytes,
             share_bytes=meta.share_bytes(member),
         )
         return await self.links[member.index].ask(claim, m.Opened)
@@ -93,6 +110,7 @@ class Session:
             ),
             live=live,
             checkpoints_begun=meta.checkpoints_begun,
+            mirrored=(meta.mirror and self.links[member.index].keeps_mirrors) or None,
         )
         await self.links[member.index].ask(order, m.Done)
 

@@ -46,6 +46,10 @@ def refusal_error(title: str, refusal: m.Refusal) -> Exception:
     return AgentRefusedError(f"{title} refused: {printable(refusal.detail)}")
 
 
+def keeps_mirrors(welcome: m.Welcome) -> bool:
+    return welcome.revision >= 2
+
+
 async def greet(channel: Channel, greeting: m.Greeting, title: str) -> m.Welcome:
     await channel.send(encode(greeting))
     try:
@@ -84,6 +88,10 @@ class Link:
     @property
     def owes_reply(self) -> bool:
         return bool(self._awaited)
+
+    @property
+    def keeps_mirrors(self) -> bool:
+        return keeps_mirrors(self.welcome)
 
     def send(self, order: m.Operation, upload: Buffer = b"") -> None:
         """Orders leave in the order given, ahead of any upload: a read never waits for a merge."""

@@ -3,7 +3,8 @@
     to                  it is told                               it is never told
     the holder          offsets in its level, and later which    the level's permutation,
                         of its slots the next merge keeps        or its tweaks
-    the shuffler        the permutation and the tweaks           any offset in that level
+    the shuffler        the permutation and the tweaks           any offset in that level,
+                                                                 or in its mirror
 
 `op` is the number by which two agents match their halves of one operation. `fresh` makes an agent
 read past its cache, and is set after a failed check.
@@ -13,6 +14,7 @@ import struct
 from collections.abc import Sequence
 
 from twinveil.oram.crypto.keys import Keys
+from twinveil.oram.faults.mirrors import Copy
 from twinveil.oram.planner import Planner
 from twinveil.oram.plans import MergePlan, ReadPlan
 from twinveil.oram.schedule import Level
@@ -63,6 +65,7 @@ def shuffle_order(
     holder: int,
     op: int,
     fresh: bool,
+    mirrored: bool,
 ) -> m.Shuffle:
     """For the shuffler. It gave the sources' hashes itself, so they tell it nothing new.
 
@@ -81,6 +84,7 @@ def shuffle_order(
         permutation_key=plan.permutation_key,
         fresh=fresh,
         digests=None if sources_to_check is None else digests,
+        mirror=(plan.build, plan.attempt) if mirrored else None,
     )
 
 
@@ -106,6 +110,30 @@ def fetch_order(plan: MergePlan, source: int, op: int, fresh: bool) -> m.Fetch:
 
 
 def retire_order(plan: MergePlan, op: int) -> m.Retire:
-    """For the cloud that holds a committed merge's sources: delete them."""
+    """For each cloud that has a committed merge's sources, or their mirrors: delete them."""
     builds = tuple(build for build, _ in plan.sources)
     return m.Retire(op=op, partition=plan.partition, builds=builds)
+
+
+def rehash_order(copy: Copy, op: int) -> m.Rehash:
+    return m.Rehash(op=op, partition=copy.partition, build=copy.build, mirror=copy.mirror or None)
+
+
+def copy_orders(source: Copy, copy: Copy, op: int) -> tuple[m.Stage, m.Copy]:
+    """For the agent that is to have `copy`, and for the one that sends it. Neither gets a hash."""
+    partition, build = copy.partition, copy.build
+    stage = m.Stage(
+        op=op,
+        source=source.agent,
+        partition=partition,
+        build=build,
+        size=copy.size,
+        mirror=copy.mirror,
+    )
+    return stage, m.Copy(
+        op=op, to=copy.agent, partition=partition, build=build, mirror=source.mirror or None
+    )
+
+
+def confirm_order(stage: m.Stage, sound: bool, op: int) -> m.Confirm:
+    return m.Confirm(op=op, staged=stage.op, sound=sound)

@@ -97,6 +97,8 @@ class Connection:
         """Do what one order says, and return the reply, if it has one."""
         if isinstance(order, m.Fetch):
             return await self._fetch(order)
+        if isinstance(order, m.FetchMirror):
+            return await self._fetch_mirror(order)
         if isinstance(order, m.GetPiece):
             return await self._get_piece(order)
         raise ProtocolError(f"{type(order).__name__} is not allowed here")
@@ -123,6 +125,14 @@ class Connection:
                 pass  # the client sees that the payload is short, and can go on to the next level
         return m.Done(op=order.op)
 
+    async def _fetch_mirror(self, order: m.FetchMirror) -> m.Done:
+        mirrors, level = self.level_store.mirrors, (order.partition, order.build)
+        async with self._scans:
+            with contextlib.suppress(ObjectMissingError):
+                async for _, tile in mirrors.scan(level, fresh=True, strict=False):
+                    await self.send_payload(order.op, as_buffer(tile))
+        return m.Done(op=order.op)
+
     async def _get_piece(self, order: m.GetPiece) -> m.Done:
         async with self._scans:
             piece = await self.checkpoints.get(order.checkpoint, order.index)
@@ -137,12 +147,12 @@ class Connection:
             sums = tile if self.checksum is None else await self.checksum(tile)
             await compute(sums.nbytes, partial(digest.add_checksums, sums))
 
-    async def rehash(self, level: LevelId) -> bytes | None:
+    async def rehash(self, level: LevelId, mirror: bool | None = None) -> bytes | None:
         """The level hash of what the store holds, past the cache. None if missing or damaged."""
         digest = LevelHash(self.volume, *level)
         async with self._scans:
             try:
-                async for _, tile in self.level_store.scan(level, fresh=True):
+                async for _, tile in self.level_store.of(mirror).scan(level, fresh=True):
                     await self.hash_slots(digest, tile)
             except ObjectMissingError:
                 return None

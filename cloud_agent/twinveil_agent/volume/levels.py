@@ -1,4 +1,4 @@
-"""A volume's levels in the store. A level is one object: a header, then its slots."""
+"""A volume's levels and mirrors in the store. Each is one object: a header, then its slots."""
 
 import contextlib
 import re
@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from twinveil_agent.stores import Data, ObjectExistsError, ObjectMissingError, Range, Store
-from twinveil_protocol.support.concurrency import finish
+from twinveil_protocol.support.concurrency import finish, together
 from twinveil_protocol.wire.arrays import Rows, as_rows
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.limits import TAIL_BYTES
@@ -27,18 +27,19 @@ class Stored(NamedTuple):
     size_bytes: int
 
 
-class LevelStore:
-    """The levels of one volume, each under the key `PARTITION.BUILD.ATTEMPT`.
+class CopyStore:
+    """Levels or mirrors, each under the key `PARTITION.BUILD.ATTEMPT`. It reads them only whole.
 
     Where the store has several attempts at a level, the latest counts, and supersedes the others.
     """
 
-    def __init__(self, store: Store, prefix: str, slot_bytes: int) -> None:
+    def __init__(self, store: Store, prefix: str, slot_bytes: int, *, cached: bool) -> None:
         self.slot_bytes = slot_bytes
         self.levels: dict[LevelId, Stored] = {}
         self.used_bytes = 0
         self._store = store
-        self._prefix = prefix + "levels/"
+        self._prefix = prefix
+        self._cached = cached
         self._superseded: list[str] = []
 
     async def load(self) -> None:
@@ -65,15 +66,6 @@ class LevelStore:
             raise ObjectMissingError(f"level {level[1]} of partition {level[0]} is cut short")
         return count
 
-    async def read_slots(self, slots: Iterable[tuple[LevelId, int]], fresh: bool) -> list[bytes]:
-        """The slots at these offsets, tails left off."""
-        width = self.slot_bytes
-        ranges = [
-            Range(self.find(level).key, HEADER_BYTES + offset * width, width - TAIL_BYTES)
-            for level, offset in slots
-        ]
-        return await self._store.read_ranges(ranges, fresh=fresh) if ranges else []
-
     async def scan(
         self, level: LevelId, fresh: bool, strict: bool = True
     ) -> AsyncIterator[tuple[int, Rows]]:
@@ -87,7 +79,8 @@ class LevelStore:
             skip = 0 if first else HEADER_BYTES
             start = HEADER_BYTES + first * width - skip
             wanted = Range(key, start, skip + min(step, count - first) * width)
-            (data,) = await self._store.read_ranges([wanted], fresh=fresh and not first)
+            past_cache = not self._cached or (fresh and not first)
+            (data,) = await self._store.read_ranges([wanted], fresh=past_cache)
             if strict and skip and data[:skip] != self.header(level, count):
                 raise ObjectMissingError(f"level {level[1]} of partition {level[0]} is damaged")
             yield first, as_rows(memoryview(data)[skip:], width)
@@ -106,7 +99,7 @@ class LevelStore:
         key = f"{self._prefix}{level[0]}.{level[1]}.{attempt}"
         created = False
         with contextlib.suppress(ObjectExistsError):
-            await finish(self._store.create(key, data))
+            await finish(self._store.create(key, data, cached=self._cached))
             created = True
         await self.delete([level])
         self.levels[level] = Stored(key, attempt, len(data))
@@ -128,3 +121,34 @@ class LevelStore:
         if self._superseded:
             await finish(self._store.delete(self._superseded))
             self._superseded = []
+
+
+class LevelStore(CopyStore):
+    """The levels that a volume's agent holds. Their mirrors are loaded and deleted with them."""
+
+    def __init__(self, store: Store, prefix: str, slot_bytes: int) -> None:
+        super().__init__(store, prefix + "levels/", slot_bytes, cached=True)
+        self.mirrors = CopyStore(store, prefix + "mirrors/", slot_bytes, cached=False)
+
+    def of(self, mirror: bool | None) -> CopyStore:
+        return self.mirrors if mirror else self
+
+    async def read_slots(self, slots: Iterable[tuple[LevelId, int]], fresh: bool) -> list[bytes]:
+        """The slots at these offsets, tails left off."""
+        width = self.slot_bytes
+        ranges = [
+            Range(self.find(level).key, HEADER_BYTES + offset * width, width - TAIL_BYTES)
+            for level, offset in slots
+        ]
+        return await self._store.read_ranges(ranges, fresh=fresh) if ranges else []
+
+    async def load(self) -> None:
+        await together(super().load(), self.mirrors.load())
+
+    async def delete(self, levels: Sequence[LevelId]) -> None:
+        await super().delete(levels)
+        await self.mirrors.delete(levels)
+
+    async def sweep(self, keep: Collection[LevelId]) -> None:
+        await super().sweep(keep)
+        await self.mirrors.sweep(keep)

@@ -1,13 +1,14 @@
 """An agent's two roles in a merge: the shuffler builds a level, and the holder stores it."""
 
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 
 import numpy as np
 
 from twinveil_agent.stores import ObjectMissingError
-from twinveil_agent.volume.levels import HEADER_BYTES, TILE_BYTES
+from twinveil_agent.volume.levels import HEADER_BYTES, TILE_BYTES, CopyStore, LevelId
+from twinveil_agent.volume.peers import Inbox
 from twinveil_agent.volume.session_context import SessionContext
 from twinveil_agent.volume.workspace import (
     LineUp,
@@ -33,13 +34,16 @@ from twinveil_protocol.wire.arrays import (
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.codec import encode
 from twinveil_protocol.wire.limits import CHUNK_BYTES, TWEAK_BYTES
-from twinveil_protocol.wire.messages import Copy, Expect, Pull, Shuffle
+from twinveil_protocol.wire.messages import Expect, Pull, Shuffle
 
 _MOST_RUN_BYTES = 32 * 2**20
 
 
-async def shuffle(session: SessionContext, order: Shuffle) -> None:
-    """Build a level from kept slots and uploads, pad and permute it, and send it to its holder."""
+async def shuffle(session: SessionContext, order: Shuffle) -> bytes | None:
+    """Build a level from kept slots and uploads, pad and permute it, and send it to its holder.
+
+    Returns the hash of its mirror, if it is to keep one.
+    """
     session.saw(order.partition, order.number)
     width, level_bytes = session.level_store.slot_bytes, session.level_bytes(order.size)
     keeps = [
@@ -57,7 +61,7 @@ async def shuffle(session: SessionContext, order: Shuffle) -> None:
         with session.inbox(order.op, None, payload_into(payload)) as inbox:
             await inbox.filled()
         async with (
-            _turn(session.settings.shuffling, level_bytes),
+            turn(session.settings.shuffling, level_bytes),
             session.space(HEADER_BYTES + level_bytes, budgeted=True) as space,
         ):
             # All inputs are loaded, in offset order, before any is sent: reading them from the
@@ -68,13 +72,33 @@ async def shuffle(session: SessionContext, order: Shuffle) -> None:
                 _build(session, order, keeps, peel, payload, space),
                 session.history.witness(session.token, order.partition, order.number),
             )
-            if await session.peers.offer(order.to, order.op):
-                async for slots in tiles(space, HEADER_BYTES, order.size, width, CHUNK_BYTES):
-                    await session.peers.send(order.to, "levels", order.op, as_buffer(slots))
+            _, digest = await together(
+                _send(session, order, space), _keep_mirror(session, order, space)
+            )
     session.settings.meters.shuffles += 1
+    return digest
 
 
-def _turn(memory: Budget, level_bytes: int) -> contextlib.AbstractAsyncContextManager[None]:
+async def _send(session: SessionContext, order: Shuffle, space: Space) -> None:
+    width = session.level_store.slot_bytes
+    if await session.peers.offer(order.to, order.op):
+        async for slots in tiles(space, HEADER_BYTES, order.size, width, CHUNK_BYTES):
+            await session.peers.send(order.to, "levels", order.op, as_buffer(slots))
+
+
+async def _keep_mirror(session: SessionContext, order: Shuffle, space: Space) -> bytes | None:
+    """An attempt has the same bytes each time that it is sent, so it is stored only once."""
+    if order.mirror is None:
+        return None
+    build, attempt = order.mirror
+    mirrors, level = session.level_store.mirrors, (order.partition, build)
+    if not mirrors.holds(level, attempt):
+        session.check_room(len(space))
+        await store_space(session, mirrors, level, attempt, order.size, space)
+    return await hash_space(session, level, order.size, space)
+
+
+def turn(memory: Budget, level_bytes: int) -> contextlib.AbstractAsyncContextManager[None]:
     """A level that is too large for a role's memory claims all of it, and so runs alone."""
     return memory.claim(min(level_bytes, memory.limit_bytes))
 
@@ -144,19 +168,6 @@ async def _load_kept(
             raise ObjectMissingError(f"level {build} of partition {order.partition} has changed")
 
 
-async def copy(session: SessionContext, order: Copy) -> None:
-    """Send a stored level as it is to another agent, when its partition moves there."""
-    level = _level(order)
-    async with _turn(session.settings.shuffling, session.level_store.find(level).size_bytes):
-        if await session.peers.offer(order.to, order.op):
-            async for _, tile in session.level_store.scan(level, fresh=True):
-                await session.peers.send(order.to, "levels", order.op, as_buffer(tile))
-
-
-def _level(order: Copy | Expect) -> tuple[int, int]:
-    return order.partition, order.build
-
-
 async def hold(session: SessionContext, order: Expect) -> bytes | None:
     """Store the announced level and hash it. A repeated attempt hashes what is already stored."""
     session.saw(order.partition, order.number)
@@ -174,28 +185,52 @@ async def hold(session: SessionContext, order: Expect) -> bytes | None:
         with session.inbox(order.op, order.source, None) as inbox:
             await inbox.changed.until(lambda: inbox.offered_on)
             if wanted:
-                async with (
-                    _turn(session.settings.holding, level_bytes),
-                    session.space(HEADER_BYTES + level_bytes, budgeted=True) as space,
-                ):
-                    inbox.payload = payload_into(space, HEADER_BYTES)
-                    await inbox.reply(encode(Pull(op=order.op, wanted=True)))
-                    await inbox.filled()
+                async with pull(session, order.op, inbox, level_bytes) as space:
                     digest = await _store(session, order, space)
             else:
                 await inbox.reply(encode(Pull(op=order.op, wanted=False)))
     return digest or await session.rehash(_level(order))
 
 
+@contextlib.asynccontextmanager
+async def pull(
+    session: SessionContext, op: int, inbox: Inbox, level_bytes: int
+) -> AsyncIterator[Space]:
+    """Take in the level that a peer has offered, once there is room for it."""
+    async with (
+        turn(session.settings.holding, level_bytes),
+        session.space(HEADER_BYTES + level_bytes, budgeted=True) as space,
+    ):
+        inbox.payload = payload_into(space, HEADER_BYTES)
+        await inbox.reply(encode(Pull(op=op, wanted=True)))
+        await inbox.filled()
+        yield space
+
+
 async def _store(session: SessionContext, order: Expect, space: Space) -> bytes | None:
-    """`space` has the level's slots, after room for its header."""
-    level_store = session.level_store
-    await space.write([(0, level_store.header(_level(order), order.size))])
-    if not await level_store.put(_level(order), order.attempt, space.data):
+    level = _level(order)
+    if not await store_space(session, session.level_store, level, order.attempt, order.size, space):
         return None  # an earlier write won, and only the store knows what it holds
-    session.settings.meters.levels_stored += 1
-    session.settings.meters.stored_bytes += len(space)
-    digest = LevelHash(session.volume, *_level(order))
-    async for slots in tiles(space, HEADER_BYTES, order.size, level_store.slot_bytes, TILE_BYTES):
+    return await hash_space(session, level, order.size, space)
+
+
+def _level(order: Expect) -> LevelId:
+    return order.partition, order.build
+
+
+async def store_space(
+    session: SessionContext, into: CopyStore, level: LevelId, attempt: int, size: int, space: Space
+) -> bool:
+    """`space` has the level's slots, after room for its header. Returns whether it was used."""
+    await space.write([(0, into.header(level, size))])
+    if used := await into.put(level, attempt, space.data):
+        session.settings.meters.levels_stored += 1
+        session.settings.meters.stored_bytes += len(space)
+    return used
+
+
+async def hash_space(session: SessionContext, level: LevelId, size: int, space: Space) -> bytes:
+    digest = LevelHash(session.volume, *level)
+    async for slots in tiles(space, HEADER_BYTES, size, session.level_store.slot_bytes, TILE_BYTES):
         await session.hash_slots(digest, slots)
     return digest.finish()

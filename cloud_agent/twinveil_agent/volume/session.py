@@ -1,6 +1,6 @@
 """A session: the connection of the client that holds the volume's token."""
 
-from twinveil_agent.volume import merges, reads
+from twinveil_agent.volume import copies, merges, reads
 from twinveil_agent.volume.session_context import SessionContext
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import ProtocolError
@@ -24,12 +24,18 @@ class Session(SessionContext):
             case m.Expect():
                 return m.Digest(op=order.op, digest=await merges.hold(self, order))
             case m.Rehash():
-                digest = await self.rehash((order.partition, order.build))
+                digest = await self.rehash((order.partition, order.build), order.mirror)
                 return m.Digest(op=order.op, digest=digest)
             case m.Shuffle():
-                await merges.shuffle(self, order)
+                if (digest := await merges.shuffle(self, order)) is not None:
+                    return m.Digest(op=order.op, digest=digest)
             case m.Copy():
-                await merges.copy(self, order)
+                await copies.send(self, order)
+            case m.Stage():
+                return await copies.stage(self, order)
+            case m.Confirm():
+                copies.confirm(self, order)
+                return None  # the order that staged the copy answers, once it has stored it
             case m.Retire():
                 levels = [(order.partition, build) for build in order.builds]
                 await self.level_store.delete(

@@ -1,5 +1,6 @@
 """What a session's reads and merges work with: its keys, its peers and its limits."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Iterator
 
@@ -47,6 +48,7 @@ class SessionContext(Connection):
         if begin.matrix_key is not None:
             self.checksum = Batched(Checksum(begin.matrix_key, begin.slot_bytes).many)
         self.reading = Budget(_READING_BYTES)
+        self.staged: dict[int, asyncio.Future[m.Confirm]] = {}  # by the order that took each copy
         self._partitions = len(claim.numbers)
         # No honest volume comes near this, with two checkpoints pinned and every merge under way.
         # It keeps a client from declaring a small volume to get round its quota.
@@ -72,10 +74,8 @@ class SessionContext(Connection):
 
     def check_room(self, size_bytes: int) -> None:
         """Refuse to store `size_bytes` more, if that is far beyond the volume's declared size."""
-        if (
-            self.level_store.used_bytes + self.checkpoints.used_bytes + size_bytes
-            > self._room_bytes
-        ):
+        stores = (self.level_store, self.level_store.mirrors, self.checkpoints)
+        if sum(x.used_bytes for x in stores) + size_bytes > self._room_bytes:
             raise RefusedError("limit", "the volume stores far more than its declared size")
 
     def level_bytes(self, slots: int) -> int:
