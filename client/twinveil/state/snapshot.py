@@ -8,7 +8,6 @@ import struct
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -17,9 +16,9 @@ from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.faults.padding import checkpoint_stash_cells
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.stash import SCRATCH
-from twinveil.state import packing
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
+from twinveil.state.migration import adopt_rows
 from twinveil.state.records import STEP_ROW, limit_bytes, pack_record
 from twinveil.state.state import FREE_LABEL, LABEL, META_ROW, PROGRESS_ROW, State
 from twinveil_protocol.wire.limits import PIECE_BYTES
@@ -64,13 +63,7 @@ class Snapshot:
 
     def _partitions(self) -> Iterator[Row]:
         for partition in self._state.partitions:
-            places = [(Table.HEADS, partition.index), (Table.MARKS, partition.index)]
-            if partition.levels:
-                places.append((Table.SALTS, partition.index))
-            for level in partition.levels:
-                places.append((Table.PICTURES, packing.slot_map_key(partition.index, level.build)))
-            for table, key in places if partition.number else ():
-                yield table, key, self._state.journal.require(table, key)
+            yield from self._state.exported_rows(partition)
 
     def _stash(self) -> Iterator[Row]:
         state, places = self._state, list(self._state.stash.places.items())
@@ -139,14 +132,7 @@ class Importer:
 
     async def finish(self, checkpoint: int, random: Randomness) -> State:
         """The state, ready to ask the agents whether it may take over."""
-        state = State(self._journal, random)
-        stashed = [(block, partition) for block, (partition, _) in state.stash.places.items()]
-        parts = [np.array(stashed, np.int32).reshape(-1, 2)]
-        for partition in state.partitions:
-            for slot_map in state.load_maps(partition).by_build.values():
-                blocks = slot_map.names[slot_map.live]
-                parts.append(np.stack([blocks, np.full_like(blocks, partition.index)], axis=1))
-        state.positions.fill(*np.concatenate(parts).T)
+        state = await adopt_rows(self._journal, random)
         state.meta.takeover = checkpoint
         state.save_meta()
         state.save_pins()
