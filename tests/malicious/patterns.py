@@ -45,11 +45,11 @@ def couple(engine, pattern, first):
         draws = iter([PARTITIONS[step], PARTITIONS[again]])
         planner._random = SimpleNamespace(below=lambda _: next(draws))
         try:
-            partition, target = locate(block, **kind)
+            where = locate(block, **kind)
         finally:
             planner._random = honest
-        assert partition.index == PARTITIONS[step]
-        return partition, target
+        assert where.partition.index == PARTITIONS[step]
+        return where
 
     planner.locate = coupled
 

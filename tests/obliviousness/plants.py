@@ -1,5 +1,7 @@
 """Leaks to plant. Each leaves the volume working, so that only a check of the views can tell."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from twinveil.engine.dispatcher import Dispatcher
@@ -10,10 +12,11 @@ from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.merge import Merge
 from twinveil.oram.crypto.onion import Onions
 from twinveil.oram.faults import padding
+from twinveil.oram.ledger import paged_map
+from twinveil.oram.ledger.paged_map import PagedMap
 from twinveil.oram.pipeline import Pipeline
 from twinveil.oram.planner import NONCE_BYTES, Planner
 from twinveil.oram.scheduler import Scheduler
-from twinveil.oram.slot_map import SlotMap
 from twinveil.oram.stash import SCRATCH
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
@@ -36,17 +39,15 @@ def around(patch, owner, name):
 
 
 def reused_dummy(patch):
-    @around(patch, SlotMap, "read")
-    def _(read, slot_map, block):
-        offset = read(slot_map, block)
-        return offset if slot_map.names[offset] >= 0 else vars(slot_map).setdefault("dummy", offset)
+    @around(patch, PagedMap, "spare")
+    def _(spare, paged, reads):
+        return vars(paged).setdefault("dummy", spare(paged, reads))
 
 
 def dummies_in_offset_order(patch):
-    @around(patch, SlotMap, "__init__")
-    def _(init, slot_map, *arguments):
-        init(slot_map, *arguments)
-        slot_map._dummies = np.sort(slot_map._dummies)
+    @around(patch, paged_map, "arrange")
+    def _(arrange, slot_map, cap, random):
+        return arrange(slot_map, cap, SimpleNamespace(order=np.arange))
 
 
 def no_shuffle(patch):
@@ -76,7 +77,7 @@ def block_stays_in_its_partition(patch):
 
 def replanning_on_retry(patch):
     def redrawn(state, partition, slot):
-        maps = state.maps(partition)
+        maps = state.load_maps(state.partitions[partition])
         slot_map = maps.by_build[slot.build]
         others = np.flatnonzero(slot_map.unread & (slot_map.names < 0))
         if slot.name >= 0 or not len(others):

@@ -78,13 +78,13 @@ class Run:
     def _note_secrets(self, patch):
         plan_read, plan_merge = Planner.plan_read, Planner.plan_merge
 
-        def noting_read(planner, partition, block, *rest):
-            self.reads.append((block, partition.index))
-            return plan_read(planner, partition, block, *rest)
+        def noting_read(planner, block, where):
+            self.reads.append((block, where.partition.index))
+            return plan_read(planner, block, where)
 
         def noting_merge(planner, partition):
             planned = plan_merge(planner, partition)
-            slot_map = planner._storage.maps(partition.index).by_build[partition.build]
+            slot_map = planner._storage.merge_maps(planned).by_build[partition.build]
             self.slot_maps[partition.index, partition.build] = slot_map.names, slot_map.births
             return planned
 

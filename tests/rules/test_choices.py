@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.client.oram.ledgers import new_ledgers, one_level
 from tests.obliviousness.samples import ALPHA
 from tests.rules.draws import Draws
 from twinveil import Tuning
@@ -20,7 +21,7 @@ from twinveil.oram.parameters import Parameters
 from twinveil.oram.planner import Planner
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Partition
-from twinveil.oram.slot_map import NO_BLOCK, PartitionMaps, SlotMap, made_dummies
+from twinveil.oram.slot_map import NO_BLOCK, SlotMap, made_dummies
 from twinveil.oram.stash import NOWHERE, Stash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import unpack_offsets
@@ -41,9 +42,17 @@ class Bench:
         )
         self.parameters = Parameters(uploads * partitions, 1024, 2, partitions, 0, tuning)
         self.partitions = [Partition.new(self.parameters, index) for index in range(partitions)]
-        self.stash, self.maps, self.positions = Stash(), PartitionMaps(), {}
+        self.stash, self.ledgers, self.positions = (
+            Stash(),
+            new_ledgers(self.partitions, self.parameters),
+            {},
+        )
         for block in range(waiting):
             self.stash.add(block, 0, cell=block + 1)
+
+    @property
+    def maps(self):
+        return self.ledgers.whole(self.partitions[0])
 
     def move(self, block, target, only_if_placed):
         current, self.positions[block] = self.positions.get(block, NOWHERE), target
@@ -54,10 +63,8 @@ class Bench:
             parameters=self.parameters,
             partitions=self.partitions,
             stash=self.stash,
-            maps=lambda _: self.maps,
+            ledger=self.ledgers.__getitem__,
             move=self.move,
-            save_slot_map=lambda *_: None,
-            save_salts=lambda _: None,
         )
         return Planner(storage, source)
 
@@ -73,17 +80,21 @@ class Bench:
         return line_up[: len(plan.cells)]
 
 
-def dummies(source, count):
-    return SlotMap(made_dummies(np.arange(count)), np.ones(count), np.ones(count, bool), source)
+def dummies(count):
+    return SlotMap.new(made_dummies(np.arange(count)), np.ones(count))
 
 
 def dummies_read(source, count):
-    slot_map = dummies(source, count)
-    return tuple(slot_map.read(NO_BLOCK) for _ in range(count))
+    partition, ledger, _ = one_level(dummies(count + 1), 1, source)
+    offsets = []
+    for _ in range(count):
+        offsets.append(ledger.read(NO_BLOCK, False)[0].offset)
+        partition.number += 1
+    return tuple(np.argsort(offsets).tolist())
 
 
 def dummies_kept(source, count):
-    return tuple(np.flatnonzero(dummies(source, count).keep(count // 2)).tolist())
+    return tuple(np.flatnonzero(dummies(count).keep(count // 2, source)).tolist())
 
 
 def blocks_evicted(source, count):
@@ -152,8 +163,8 @@ def test_the_partitions_that_one_block_shows_are_independent_and_uniform(kinds):
 def test_every_partition_of_a_large_volume_is_drawn():
     planner = Bench(2, partitions=300).planner(seeded(0))
     located = [planner.locate(block, **KINDS["write"]) for block in range(20 * 300)]
-    check_uniform([partition.index for partition, _ in located], range(300))
-    check_uniform([target for _, target in located], range(300))
+    check_uniform([where.partition.index for where in located], range(300))
+    check_uniform([where.target for where in located], range(300))
 
 
 def test_the_client_draws_the_key_of_a_permutation_that_no_cloud_is_told():
@@ -181,7 +192,8 @@ def test_no_name_and_birth_come_twice_in_a_level():
     """Two such slots would share their pads, and how often that happens would show the pattern."""
     bench = Bench(8, waiting=3)
     for seed in range(12):
-        slot_map = bench.maps.by_build[bench.merge(seeded(seed)).build]
+        build = bench.merge(seeded(seed)).build
+        slot_map = bench.maps.by_build[build]
         assert len(set(zip(slot_map.names, slot_map.births, strict=True))) == len(slot_map.names)
 
 

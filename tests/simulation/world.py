@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from unittest import mock
 
 from tests.simulation.disks import Bucket, MemoryDatabase, MemoryStore
 from tests.simulation.loop import Party, SimulatedLoop
@@ -9,6 +10,7 @@ from tests.simulation.network import Network
 from twinveil import Tuning
 from twinveil.engine.engine import Engine
 from twinveil.fleet.roster import Roster
+from twinveil.oram.ledger import paged_map
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.randomness import Randomness
 from twinveil.setup.opening import new_meta
@@ -99,7 +101,9 @@ class World:
         return self._streams.setdefault(name, random.Random(f"{name} {self.seed}"))
 
     def run(self, work):
-        return self.loop.simulate(work)
+        # All but the smallest of these tiny levels get several pages, as a large volume's do.
+        with mock.patch.multiple(paged_map, PAGE_SLOTS=5, WHOLE_SLOTS=20):
+            return self.loop.simulate(work)
 
     async def create(self, blocks=32, tuning=SMALL, clouds=2, block_bytes=BLOCK):
         """Create a volume on all hosts, or on one new host in each cloud if there are none yet."""

@@ -99,10 +99,8 @@ class Pipeline:
 
     def _plan_access(self, block: int, access: Access, answer: Answer) -> None:
         storage = self.storage
-        partition, target = self.planner.locate(
-            block, writes=access.data is not None, discards=access.discard
-        )
-        plan = self.planner.plan_read(storage.will_change(partition.index), block, target)
+        where = self.planner.locate(block, writes=access.data is not None, discards=access.discard)
+        plan, partition = self.planner.plan_read(block, where), where.partition
         storage.accesses += 1
         self._add_read(PendingRead(storage.add_plan(plan), plan, access, answer))
         self.scheduler.update(partition)
@@ -194,7 +192,7 @@ class Pipeline:
         partition = storage.will_change(plan.partition)
         for build, _ in plan.sources:
             partition.closing.remove(partition.level(build))
-            storage.drop_slot_map(plan.partition, build)
+            storage.ledger(plan.partition).drop(build)
         for cell in plan.cells:
             storage.stash.release(cell)
         storage.drop_plan(merge.serial)

@@ -11,9 +11,11 @@ Why a cloud learns nothing from the plans:
 - How many slots are read, kept, peeled and uploaded follows from the schedule alone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from twinveil.oram.plans import NONCE_BYTES, MergePlan, ReadPlan, Slot
+from twinveil.oram.plans import NONCE_BYTES, MergePlan, ReadPlan
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
 from twinveil.oram.slot_map import SlotMap, made_dummies, uploaded_dummies
@@ -22,6 +24,12 @@ from twinveil.oram.storage import Storage
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import Ints, pack_bitmap, pack_offsets
 from twinveil_protocol.wire.limits import TWEAK_BYTES
+
+
+class Whereabouts(NamedTuple):
+    partition: Partition  # the one to read
+    in_levels: bool  # the block is there, and not in the stash or on its way to it
+    target: int  # its next partition, or NOWHERE
 
 
 class Planner:
@@ -33,8 +41,8 @@ class Planner:
         # Fresh for each open, so that even an undetected rollback puts no old pad on new content.
         self._salt = int.from_bytes(random.take(8), signed=True)
 
-    def locate(self, block: int, *, writes: bool, discards: bool) -> tuple[Partition, int]:
-        """Give the block a fresh partition. Returns the one to read, and the fresh one.
+    def locate(self, block: int, *, writes: bool, discards: bool) -> Whereabouts:
+        """Give the block a fresh partition, and say where it has been until now.
 
         A block that is nowhere, being unwritten or discarded, is read in a random partition.
         """
@@ -42,28 +50,22 @@ class Planner:
         target = self._random.below(len(self._partitions))
         target = NOWHERE if discards else target
         current = self._storage.move(block, target, only_if_placed=not writes)
+        at_the_client = (block in self._stash.places) | (block in self._stash.busy)
         self._stash.busy[block] += 1
         if current == NOWHERE:
-            return self._partitions[fallback], target if writes else NOWHERE
-        return self._partitions[current], target
+            return Whereabouts(self._partitions[fallback], False, target if writes else NOWHERE)
+        return Whereabouts(self._partitions[current], not at_the_client, target)
 
     def must_merge(self, partition: Partition) -> bool:
         tuning = self._storage.parameters.tuning
         return partition.debt >= tuning.reads_per_merge + tuning.slack
 
-    def plan_read(self, partition: Partition, block: int, target: int) -> ReadPlan:
+    def plan_read(self, block: int, where: Whereabouts) -> ReadPlan:
         """Choose one unread slot in every level: the block's own, or else a dummy."""
+        partition, found, target = where
         if self.must_merge(partition):
             raise RuntimeError("a read was planned in a partition that must merge first")
-        maps = self._storage.maps(partition.index)
-        slots, found = [], False
-        for level in partition.levels:
-            slot_map = maps.by_build[level.build]
-            offset = slot_map.read(block)
-            name, birth = slot_map.names.item(offset), slot_map.births.item(offset)
-            salt = maps.salts.of(birth)
-            slots.append(Slot(level.build, offset, level.holder, level.depth, name, birth, salt))
-            found |= name == block
+        slots = self._storage.will_read(partition.index).read(block, found)
         partition.debt += 1
         partition.number += 1
         mask = self._random.take(TWEAK_BYTES)
@@ -78,22 +80,24 @@ class Planner:
 
         To *evict* a block is to take it from the stash into a merge's uploads.
         """
-        parameters, maps = self._storage.parameters, self._storage.maps(partition.index)
-        live = sum(int(maps.by_build[level.build].live.sum()) for level in partition.levels)
+        parameters, ledger = self._storage.parameters, self._storage.ledger(partition.index)
+        ledger.file_hits()
         sources, level = partition.advance(parameters)
+        maps = ledger.whole(sources)
 
         names = made_dummies(np.arange(level.size))
         births = np.full(level.size, level.build)
         keeps, kept = [], 0
         for source in sources:
             slot_map = maps.by_build[source.build]
-            keep = slot_map.keep(source.cap)
+            keep = slot_map.keep(source.cap, self._random)
             names[kept : kept + source.cap] = slot_map.names[keep]
             births[kept : kept + source.cap] = slot_map.births[keep]
             keeps.append((source.build, pack_bitmap(keep)))
             kept += source.cap
 
-        uploads, cells = self._evict(partition.index, room=parameters.capacity - live)
+        uploads, cells = self._evict(partition.index, room=parameters.capacity - ledger.live)
+        ledger.live += int(np.count_nonzero(uploads >= 0))
         names[kept : kept + len(uploads)] = uploads
 
         peel = np.zeros(0, np.int64)
@@ -106,18 +110,10 @@ class Planner:
 
         key = self._random.take(32)
         places = permutation(key, level.size)
-        maps.by_build[level.build] = SlotMap(
-            names[places].astype(np.int32),
-            births[places].astype(np.int32),
-            np.ones(level.size, np.bool_),
-            self._random,
-        )
+        ledger.add(level, SlotMap.new(names[places], births[places]), self._random)
         lifetime = (parameters.tuning.peel_period + 1) << partition.schedule.height
         oldest_birth = min(stored.build for stored in partition.stored) - lifetime
-        self._storage.save_slot_map(partition.index, level.build)
-        if (salts := maps.salts.extended(level.build, self._salt, oldest_birth)) is not maps.salts:
-            maps.salts = salts
-            self._storage.save_salts(partition.index)
+        ledger.set_salts(ledger.salts.extended(level.build, self._salt, oldest_birth))
         return MergePlan(
             partition=partition.index,
             number=partition.number,

@@ -31,5 +31,10 @@ class Randomness:
         return np.frombuffer(self.take(8 * count), "<u8")
 
     def order(self, count: int) -> Ints:
-        """A uniform permutation of range(count)."""
-        return np.lexsort((self.ranks(count), self.ranks(count))).astype(np.int64)
+        """A uniform permutation of range(count): a sort by random ranks, with ties drawn again."""
+        ranks = self.ranks(count)
+        order = ranks.argsort()
+        in_order = ranks[order]
+        if (in_order[1:] == in_order[:-1]).any():
+            order = np.lexsort((self.ranks(count), ranks))
+        return order.astype(np.int64, copy=False)

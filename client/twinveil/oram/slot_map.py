@@ -34,44 +34,29 @@ def wears_client_pad(names: Ints) -> Mask:
     return worn
 
 
-def _narrow(values: NDArray[np.integer], most: int) -> NDArray[np.signedinteger]:
-    """Slot maps are most of a large volume's memory."""
-    return values.astype(np.int16 if most < 2**15 else np.int32)
-
-
+@dataclass(frozen=True)
 class SlotMap:
     """For each offset of one level: the slot's name and birth, and whether it is unread."""
 
-    def __init__(self, names: Int32s, births: Int32s, unread: Mask, random: Randomness) -> None:
-        self.names = names
-        self.births = _narrow(births, int(births.max()))
-        self.unread = unread
-        # The unread dummies in uniformly random order, so that "the next" is a uniform choice.
-        order = random.order(len(names))
-        self._dummies = _narrow(order[(unread & (names < 0))[order]], len(names))
-        self._dummies_used = 0
+    names: Int32s
+    births: Int32s
+    unread: Mask
+
+    @classmethod
+    def new(cls, names: Ints, births: Ints) -> "SlotMap":
+        return cls(names.astype(np.int32), births.astype(np.int32), np.ones(len(names), np.bool_))
 
     @property
     def live(self) -> Mask:
         """The slots that hold a block's current content. Once read, a block has moved on."""
         return self.unread & (self.names >= 0)
 
-    def read(self, block: int) -> int:
-        """Mark and return the offset of `block` if it is here unread, or else of a dummy."""
-        (places,) = (self.names == block).nonzero()  # one at most
-        own = places.item(0) if len(places) else 0
-        found = self.unread.item(own) and len(places) > 0
-        offset: int = own if found else self._dummies.item(self._dummies_used)
-        self._dummies_used += not found
-        self.unread[offset] = False
-        return offset
-
-    def keep(self, count: int) -> Mask:
-        """Exactly `count` unread slots: every live block, and dummies for the rest."""
-        kept = self.live
-        dummies = count - int(kept.sum())
-        kept[self._dummies[self._dummies_used :][:dummies]] = True
-        if kept.sum() != count:
+    def keep(self, count: int, random: Randomness) -> Mask:
+        """Exactly `count` unread slots: every live block, and random dummies for the rest."""
+        kept, order = self.live, random.order(len(self.names))
+        dummies = order[(self.unread ^ kept)[order]]
+        kept[dummies[: count - np.count_nonzero(kept)]] = True
+        if np.count_nonzero(kept) != count:
             raise RuntimeError("a level has run out of dummies")
         return kept
 
@@ -103,7 +88,7 @@ class Salts:
 
 @dataclass
 class PartitionMaps:
-    """The secret side of one partition: a slot map for each stored level, by build."""
+    """Whole slot maps of some levels of one partition, by build, and the salts of their slots."""
 
     by_build: dict[int, SlotMap] = field(default_factory=dict)
     salts: Salts = field(default_factory=Salts)

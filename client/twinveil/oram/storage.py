@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Protocol
 
+from twinveil.oram.ledger.ledger import Ledger
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.plans import MergePlan, ReadPlan
 from twinveil.oram.schedule import Partition
-from twinveil.oram.slot_map import PartitionMaps
 from twinveil.oram.stash import Stash
 
 
@@ -45,16 +45,13 @@ class Storage(Protocol):
 
     # Partitions
 
-    def maps(self, partition: int) -> PartitionMaps: ...
+    def ledger(self, partition: int) -> Ledger: ...
 
     def will_change(self, partition: int) -> Partition:
-        """Call before changing a partition's counters, levels or unread slots."""
+        """Call before changing a partition's counters, levels or ledger."""
 
-    def save_slot_map(self, partition: int, build: int) -> None: ...
-
-    def save_salts(self, partition: int) -> None: ...
-
-    def drop_slot_map(self, partition: int, build: int) -> None: ...
+    def will_read(self, partition: int) -> Ledger:
+        """The same for a read, which changes no level."""
 
     # The stash
 

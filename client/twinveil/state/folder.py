@@ -18,7 +18,7 @@ from twinveil.oram.randomness import Randomness
 from twinveil.state.connections import UNSUPPORTED
 from twinveil.state.database import SqliteDatabase, Table
 from twinveil.state.journal import Journal
-from twinveil.state.wrapping import unwrap, wrap
+from twinveil.state.wrapping import raised, unwrap, wrap
 from twinveil_protocol.support import descriptors
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.workers import in_thread
@@ -130,7 +130,11 @@ class Folder:
         except BaseException:
             await database.close()
             raise
-        return Journal(database, self._key, Randomness())
+        journal = Journal(database, self._key, Randomness())
+        if document := raised("twinveil state", wrapped):
+            # It reaches the disk with the first change, which an earlier release would misread.
+            journal.put_clear(Table.KEY, 0, document)
+        return journal
 
     def sync(self) -> None:
         """Make the folder's own name durable, and the names in it, if its disk has a way to."""

@@ -95,6 +95,10 @@ class Journal:
             raise damaged(table)
         return value
 
+    def require_each(self, table: Table, keys: Sequence[int]) -> list[bytes]:
+        with self.prefetch(table, keys):
+            return [self.require(table, key) for key in keys]
+
     def scan(self, table: Table) -> Iterator[tuple[int, bytes]]:
         """The committed rows."""
         return ((key, self._unseal(table, key, row)) for key, row in self.database.scan(table))

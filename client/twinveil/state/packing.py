@@ -1,10 +1,14 @@
-"""Partitions and slot maps as rows. Each row's size follows from public figures alone."""
+"""Partitions as rows. Each row's size follows from public figures alone.
+
+Marks and whole slot maps are rows only in checkpoints, and in folders of format version 1.
+"""
 
 import struct
 
 import msgpack
 import numpy as np
 
+from twinveil.oram.ledger.entries import ranges
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.schedule import Level, Partition, Schedule
 from twinveil.oram.slot_map import Int32s, PartitionMaps, Salts, SlotMap
@@ -56,9 +60,7 @@ def unpack_salts(row: bytes) -> Salts:
 
 def pack_slot_map(parameters: Parameters, level: Level, slot_map: SlotMap) -> bytes:
     """Each slot is one little-endian number, in as few bytes as the largest possible needs."""
-    dummies = 2 * parameters.largest_level
-    names = dummies + parameters.blocks
-    ages = level.span * (parameters.tuning.peel_period + 2 if level.top else 1)
+    dummies, names, ages = ranges(parameters, level)
     width = -(-(names * ages - 1).bit_length() // 8)
     codes = (level.build - slot_map.births.astype(np.int64)) * names + slot_map.names + dummies
     if slot_map.names.min() < -dummies or codes.max() >= names * ages:

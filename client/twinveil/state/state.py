@@ -1,11 +1,10 @@
 """A volume's whole client state, in memory and as rows. It keeps what the ORAM decides.
 
 A change is staged in the journal when it is made in memory. Only what an open needs is
-loaded at once; a partition's slot maps come on first use.
+loaded at once; a partition's ledger comes on first use.
 """
 
 import struct
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -14,16 +13,18 @@ from typing import Literal
 import msgpack
 
 from twinveil.oram.faults.padding import records_floor_bytes
+from twinveil.oram.ledger.ledger import Ledger
 from twinveil.oram.loading.record import Load
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.plans import MergePlan, ReadPlan, decode_plan
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
-from twinveil.oram.slot_map import NO_BLOCK, PartitionMaps, SlotMap
+from twinveil.oram.slot_map import NO_BLOCK, PartitionMaps
 from twinveil.oram.stash import NOWHERE, SCRATCH, Stash
 from twinveil.state import packing
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
+from twinveil.state.ledgers import Ledgers
 from twinveil.state.meta import Meta
 from twinveil.state.positions import Positions
 from twinveil.state.records import Records
@@ -38,7 +39,6 @@ LABEL = struct.Struct("<ii")  # the block in a cell, and the partition that it w
 FREE_LABEL = LABEL.pack(NO_BLOCK, NOWHERE)
 _PROGRESS = struct.Struct("<QQB")
 _CONTENTS: tuple[Contents | None, ...] = (None, "blocks", "files")
-_CACHED_SLOTS = 2**23  # about 100 MB of slot maps
 
 
 class State:
@@ -64,8 +64,8 @@ class State:
         labels = {cell: LABEL.unpack(label) for cell, label in journal.scan(Table.LABELS)}
         self.stash = Stash.rebuilt(labels, self.plans.values())
         self.positions = Positions(journal, self.meta.keys.positions())
-        self._maps: OrderedDict[int, PartitionMaps] = OrderedDict()
-        self._changed: dict[int, Partition] = {}
+        self.ledgers = Ledgers(journal, self.partitions, lambda: self.parameters, random)
+        self._changed: dict[int, bool] = {}  # partitions, and whether more than reads changed them
         self.on_plan: Callable[[ReadPlan | MergePlan], None] = lambda _: None
         journal.before_commit = self._stage_changed
 
@@ -129,25 +129,16 @@ class State:
         return records_floor_bytes(self.parameters, self.accesses)
 
     def maps(self, partition: int) -> PartitionMaps:
-        if partition in self._maps:
-            self._maps.move_to_end(partition)
-        else:
-            self._maps[partition] = self.load_maps(self.partitions[partition])
-        return self._maps[partition]
+        return self.load_maps(self.partitions[partition])
 
     def load_maps(self, partition: Partition) -> PartitionMaps:
-        if not partition.stored:
-            return PartitionMaps()
-        salts = packing.unpack_salts(self.journal.require(Table.SALTS, partition.index))
-        marks = packing.unpack_marks(partition, self.journal.require(Table.MARKS, partition.index))
-        slot_maps = {}
-        for level, unread in zip(partition.stored, marks, strict=True):
-            key = packing.slot_map_key(partition.index, level.build)
-            names, births = packing.unpack_slot_map(
-                level, self.journal.require(Table.PICTURES, key)
-            )
-            slot_maps[level.build] = SlotMap(names, births, unread, self.random)
-        return PartitionMaps(slot_maps, salts)
+        """Copies of all its slot maps, whole."""
+        return self.ledgers.whole(partition)
+
+    def merge_maps(self, plan: MergePlan) -> PartitionMaps:
+        """The same, of a merge's sources and new level alone."""
+        builds = [*(build for build, _ in plan.sources), plan.build]
+        return self.ledger(plan.partition).whole(map(self.partitions[plan.partition].level, builds))
 
     def exported_rows(self, partition: Partition) -> Iterator[tuple[Table, int, bytes]]:
         """All that a checkpoint holds of one partition."""
@@ -159,23 +150,24 @@ class State:
         if partition.stored:
             yield Table.SALTS, index, packing.pack_salts(maps.salts)
         for level in partition.stored:
-            row = self.exported_slot_map(partition, level.build)
+            row = packing.pack_slot_map(self.parameters, level, maps.by_build[level.build])
             yield Table.PICTURES, packing.slot_map_key(index, level.build), row
 
     def exported_slot_map(self, partition: Partition, build: int) -> bytes:
         """One level's row of `exported_rows`."""
-        return self.journal.require(Table.PICTURES, packing.slot_map_key(partition.index, build))
+        level = partition.level(build)
+        slot_map = self.ledger(partition.index).whole([level]).by_build[build]
+        return packing.pack_slot_map(self.parameters, level, slot_map)
 
     def _stage_changed(self) -> None:
         """Which partitions a batch touches is public, so each can be written once for it."""
-        for index, partition in self._changed.items():
-            self.journal.put(Table.HEADS, index, packing.pack_head(partition))
-            self.journal.put(Table.MARKS, index, packing.pack_marks(partition, self.maps(index)))
+        for index, levels_changed in self._changed.items():
+            if levels_changed:
+                self.journal.put(Table.HEADS, index, packing.pack_head(self.partitions[index]))
+            self.ledgers.save_tally(index)
         if self._changed:
             self.save_progress()
         self._changed.clear()
-        while len(self._maps) > max(1, _CACHED_SLOTS // (2 * self.parameters.largest_level)):
-            self._maps.popitem(last=False)
 
     # What `twinveil.oram.storage.Storage` asks for, and describes
 
@@ -207,25 +199,17 @@ class State:
     def move(self, block: int, target: int, only_if_placed: bool) -> int:
         return self.positions.move(block, target, only_if_placed)
 
+    def ledger(self, partition: int) -> Ledger:
+        return self.ledgers[partition]
+
     def will_change(self, partition: int) -> Partition:
-        self.maps(partition)  # loaded now, while the partition's rows still match it
-        self._changed[partition] = self.partitions[partition]
+        self.ledger(partition)  # loaded now, while the partition's rows still match it
+        self._changed[partition] = True
         return self.partitions[partition]
 
-    def save_slot_map(self, partition: int, build: int) -> None:
-        level, slot_map = (
-            self.partitions[partition].level(build),
-            self.maps(partition).by_build[build],
-        )
-        row = packing.pack_slot_map(self.parameters, level, slot_map)
-        self.journal.put(Table.PICTURES, packing.slot_map_key(partition, build), row)
-
-    def save_salts(self, partition: int) -> None:
-        self.journal.put(Table.SALTS, partition, packing.pack_salts(self.maps(partition).salts))
-
-    def drop_slot_map(self, partition: int, build: int) -> None:
-        del self.maps(partition).by_build[build]
-        self.journal.delete(Table.PICTURES, packing.slot_map_key(partition, build))
+    def will_read(self, partition: int) -> Ledger:
+        self._changed.setdefault(partition, False)
+        return self.ledgers[partition]
 
     def prefetch_cells(self, cells: Sequence[int]) -> AbstractContextManager[None]:
         return self.journal.prefetch(Table.CELLS, cells)
@@ -234,8 +218,7 @@ class State:
         return self.journal.require(Table.CELLS, cell)
 
     def cells(self, cells: Sequence[int]) -> list[bytes]:
-        with self.prefetch_cells(cells):
-            return [self.cell(cell) for cell in cells]
+        return self.journal.require_each(Table.CELLS, cells)
 
     def put_cell(self, cell: int, data: bytes) -> None:
         self.journal.put(Table.CELLS, cell, data)

@@ -14,7 +14,8 @@ from twinveil.errors import LocalStateError, WrongPassphraseError
 from twinveil_protocol.support.human import cited, format_size
 
 Purpose = Literal["twinveil state", "twinveil recovery key"]
-FORMAT_VERSION = 1
+# The state's is that of the whole folder. Later recovery files are no JSON documents.
+_VERSIONS: dict[Purpose, int] = {"twinveil state": 2, "twinveil recovery key": 1}
 _NONCE = bytes(12)  # each salt makes a key that is used once
 _COST = (2**16, 3, 4)  # KiB, passes and lanes: the second of RFC 9106's recommended settings
 # A file chooses its own costs, so these keep a bad one from taking all memory or hanging us.
@@ -91,17 +92,26 @@ def check_passphrase(passphrase: str) -> None:
 def wrap(purpose: Purpose, secret: bytes, passphrase: str) -> bytes:
     """Returns a small JSON document."""
     fields = Wrapped.seal(purpose, secret, passphrase).model_dump(mode="json")
-    document = {"format": purpose, "version": FORMAT_VERSION, **fields}
-    return json.dumps(document, indent=1).encode() + b"\n"
+    return _dumped({"format": purpose, "version": _VERSIONS[purpose], **fields})
+
+
+def raised(purpose: Purpose, document: bytes) -> bytes | None:
+    """A document that `unwrap` accepts, with today's version. None if it has that already."""
+    fields, version = json.loads(document), _VERSIONS[purpose]
+    return None if fields["version"] == version else _dumped(fields | {"version": version})
+
+
+def _dumped(fields: dict[str, object]) -> bytes:
+    return json.dumps(fields, indent=1).encode() + b"\n"
 
 
 def unwrap(purpose: Purpose, document: bytes | str, passphrase: str, origin: object) -> bytes:
     try:
         found = _Versioned.model_validate_json(document)
-        if found.format == purpose and found.version > FORMAT_VERSION:
+        if found.format == purpose and found.version > _VERSIONS[purpose]:
             raise LocalStateError(
                 f"{origin} has format version {cited(found.version)}, and this release reads up "
-                f"to {FORMAT_VERSION}: upgrade Twinveil"
+                f"to {_VERSIONS[purpose]}: upgrade Twinveil"
             )
         wrapped = Wrapped.model_validate_json(document) if found.format == purpose else None
     except ValidationError:

@@ -118,10 +118,9 @@ def test_a_checkpoints_size_hides_the_stash_and_the_catalogue():
             draw = engine.pipeline.planner.locate
 
             def round_robin(block, **kind):  # makes the public part of both runs the same
-                draw(block, **kind)
-                return engine.state.partitions[engine.state.accesses % 2], 0 if kind[
-                    "writes"
-                ] else -1
+                partition = engine.state.partitions[engine.state.accesses % 2]
+                target = 0 if kind["writes"] else -1
+                return draw(block, **kind)._make((partition, False, target))
 
             engine.pipeline.planner.locate = round_robin
             await engine.access(accesses)

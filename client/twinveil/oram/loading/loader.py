@@ -115,10 +115,9 @@ class Loader:
             permutation_key=random.take(32),
             attempt=partition.number,  # above that of any level which the holder may have kept
         )
-        names = line_up[permutation(plan.permutation_key, level.size)].astype(np.int32)
-        births, unread = np.full(level.size, build, np.int32), np.ones(level.size, np.bool_)
+        names = line_up[permutation(plan.permutation_key, level.size)]
         salts = Salts((build,), (random.below(2**64) - 2**63,))
-        maps = PartitionMaps({build: SlotMap(names, births, unread, random)}, salts)
+        maps = PartitionMaps({build: SlotMap.new(names, np.full(level.size, build))}, salts)
         return Attempt(plan, replace(partition, levels=[level]), maps), order.tolist()
 
     def verified(self, attempt: Attempt, holders: bytes | None, ours: bytes, tags: bytes) -> bool:
@@ -128,10 +127,10 @@ class Loader:
         storage, index, (level,) = self._storage, attempt.plan.partition, attempt.partition.levels
         level.digest = ours
         storage.will_change(index).levels.append(level)
-        maps = storage.maps(index)
-        maps.by_build, maps.salts = attempt.maps.by_build, attempt.maps.salts
-        storage.save_slot_map(index, level.build)
-        storage.save_salts(index)
+        ledger, slot_map = storage.ledger(index), attempt.maps.by_build[level.build]
+        ledger.add(level, slot_map, self._random)
+        ledger.live = int(np.count_nonzero(slot_map.live))
+        ledger.set_salts(attempt.maps.salts)
         self.load.stored = joined(self.load.stored, tags)
         storage.save_load()
         return True
@@ -188,6 +187,7 @@ class Loader:
         storage = self._storage
         for index in filter(self.is_loaded, range(len(storage.partitions))):
             storage.will_change(index).levels.clear()
-            storage.drop_slot_map(index, self.load.build)
-            storage.maps(index).salts = Salts()
+            ledger = storage.ledger(index)
+            ledger.drop(self.load.build)
+            ledger.live, ledger.salts = 0, Salts()
         storage.end_load()
