@@ -1,4 +1,4 @@
-"""Release 0.1.0 serves a load, refuses an unfinished one, and reads a finished one."""
+"""The agents of release 0.1.0 serve a load, and its client refuses today's folder."""
 
 import os
 
@@ -27,7 +27,7 @@ def test_a_load_across_two_releases(old_code, tmp_path):  # noqa: F811
             pytest.raises(InterruptedError),
         ):
             volume.load(blocks, progress=stop_partway)
-        assert b"blocks are missing" in old("read", "-", code=1).stderr
+        assert b"upgrade Twinveil" in old("read", "-", code=1).stderr
         with Volume.open(old.folder, passphrase=PASSPHRASE) as volume:
             volume.load()
-        assert old("read", "-").stdout == b"".join(blocks).ljust(2**18, b"\0")
+            assert volume.read(0, 2**18) == b"".join(blocks).ljust(2**18, b"\0")

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.client.oram.ledgers import new_ledgers, one_level
+from tests.client.oram.ledgers import PARAMETERS, new_ledgers, one_level
 from tests.obliviousness.samples import ALPHA
 from tests.rules.draws import Draws
 from twinveil import Tuning
@@ -44,7 +44,7 @@ class Bench:
         self.partitions = [Partition.new(self.parameters, index) for index in range(partitions)]
         self.stash, self.ledgers, self.positions = (
             Stash(),
-            new_ledgers(self.partitions, self.parameters),
+            new_ledgers(self.partitions, PARAMETERS),
             {},
         )
         for block in range(waiting):

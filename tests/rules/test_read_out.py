@@ -71,7 +71,7 @@ def _fullness_goes_both_ways(state):
     """Then the order of builds is no order by the number of live blocks."""
     steps = set()
     for partition in state.partitions:
-        slot_maps = state.maps(partition.index).by_build
+        slot_maps = state.load_maps(partition).by_build
         steps |= set(np.sign(np.diff([slot_maps[x.build].live.sum() for x in partition.levels])))
     return steps >= {-1, 1}
 
@@ -97,7 +97,10 @@ async def test_a_read_out_fetches_whole_levels_in_order_and_changes_nothing(worl
 async def test_a_read_out_fetches_again_by_the_hash_even_if_only_a_spent_slot_is_wrong(world):
     await (engine := await filled(world)).close()
     level = engine.state.partitions[0].levels[0]
-    slot_map, host = engine.state.maps(0).by_build[level.build], world.hosts[level.holder]
+    slot_map, host = (
+        engine.state.ledger(0).whole([level]).by_build[level.build],
+        world.hosts[level.holder],
+    )
     key, offset = host.levels()[0, level.build], int((~slot_map.live).argmax())
     host.bucket.objects[key] = flipped(host.bucket.objects[key], 8 * (99 + offset * (BLOCK + 64)))
     fetches = orders_of(world, m.Fetch)

@@ -32,7 +32,7 @@ KEYS = Keys(b"v" * 16, bytes(range(32)))
 
 def _salts_in_use(state):
     """Those of the levels that were planned last."""
-    return {state.maps(x.index).salts.of(x.build) for x in state.partitions}
+    return {state.ledger(x.index).salts.of(x.build) for x in state.partitions}
 
 
 @pytest.mark.parametrize("clouds", [1, 2])

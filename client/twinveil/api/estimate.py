@@ -8,6 +8,9 @@ import math
 from dataclasses import dataclass, replace
 from random import Random
 
+from twinveil.oram.ledger.entries import Entries, ranges
+from twinveil.oram.ledger.ledger import HIT_BYTES
+from twinveil.oram.ledger.paged_map import page_slots
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.schedule import Level, Partition, Schedule
 from twinveil.setup import arguments
@@ -25,7 +28,7 @@ _TLS_FACTOR = 1 + 22 / 2**14
 
 _PAGE_BYTES = 4096  # SQLite's
 _ROW_OVERHEAD_BYTES = 32 + 4  # the seal, and SQLite's record header
-_EMPTY_STATE_BYTES = 16 * _PAGE_BYTES
+_EMPTY_STATE_BYTES = 21 * _PAGE_BYTES
 _POSITION_BYTES = 2.6  # two for each block, in sealed rows on partly filled pages
 _SAMPLED_COUNTERS = 512
 
@@ -240,13 +243,15 @@ def _shared_reads(parameters: Parameters) -> float:
 
 
 def _state_bytes(parameters: Parameters, merges: list[_Merge]) -> int:
-    """Slot maps, marks and positions, as `state/packing.py` lays them out."""
-    names, each = 2 * parameters.largest_level + parameters.blocks, 0.0
+    """Ledgers and positions. A partition's log of hits covers half a period, on average."""
+    reads = parameters.tuning.reads_per_merge
+    each = (1 << parameters.height) / 2 * _row_bytes(HIT_BYTES * reads)
     for merge in merges:
         level = merge.level
-        ages = level.span * (parameters.tuning.peel_period + 2 if level.top else 1)
-        entry_bytes = math.ceil((names * ages - 1).bit_length() / 8)
-        each += merge.presence * (_row_bytes(level.size * entry_bytes) + level.size / 8)
+        width = Entries(level.build, level.size, *ranges(parameters, level)).width
+        step = page_slots(level.size, parameters.partitions)
+        for run in (level.cap, level.size - level.cap):
+            each += merge.presence * math.ceil(run / step) * _row_bytes(min(run, step) * width)
     positions = parameters.blocks * _POSITION_BYTES
     return round(_EMPTY_STATE_BYTES + parameters.partitions * each + positions)
 

@@ -97,6 +97,8 @@ class Engine:
         """Finish what the last process left unfinished, and have the agents accept this state."""
         async with self.paused():
             await self.in_session(lambda _: asyncio.sleep(0))
+            for _ in self.state.ledgers.page_all():
+                await self.durable()
 
     async def close(self) -> None:
         """Let planned work finish if it can. What does not is in the journal for the next open."""

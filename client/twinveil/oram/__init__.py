@@ -43,7 +43,7 @@ Reading order
 =============
 
 1. What is public: `parameters`, `schedule`, `scheduler`.
-2. What is secret: `randomness`, `slot_map`, `stash`, and `storage`, which keeps them.
+2. What is secret: `randomness`, `slot_map`, `ledger`, `stash`, and `storage`, which keeps them.
 3. Choosing: `plans`, `planner`, `pipeline`.
 4. What the clouds are sent: `sending`, `orders`, and in `crypto`: `keys`, `codeword`, `onion`,
    `answers`, `merge`.
@@ -95,7 +95,7 @@ each guard in turn, and expects a test to fail.
 
 5. No order or tie-break by secret. Lists go out in offset order. A choice among equals is uniformly
    random, never "the first". All randomness is cryptographic.
-   Kept by `randomness.Randomness.order`, `slot_map.SlotMap.read`, `slot_map.SlotMap.keep`,
+   Kept by `randomness.Randomness.order`, `ledger.paged_map.arrange`, `slot_map.SlotMap.keep`,
    `planner.Planner._evict` and `planner.Planner._oldest`.
    Held by `test_a_choice_among_equals_is_uniform_and_cannot_be_foreseen` and
    `test_each_secret_of_a_session_is_a_draw_of_its_own`.
@@ -105,7 +105,8 @@ each guard in turn, and expects a test to fail.
    its check. Python itself is not constant-time: choosing a slot or a block to evict can take
    microseconds more or less, which is out of scope.
    Kept by `crypto.onion.Onions.add_pads`, `crypto.codeword.Codewords.seal`,
-   `crypto.codeword.Codewords.open`, `pipeline.Pipeline._finish_read` and `stash.Stash.allocate`.
+   `crypto.codeword.Codewords.open`, `ledger.ledger.Ledger.read`, `pipeline.Pipeline._finish_read`
+   and `stash.Stash.allocate`.
    Held by `test_no_work_and_no_growth_of_the_disk_depends_on_the_workload`.
 
 7. Only the client gives orders. The link between the clouds carries only payload that the client

@@ -1,7 +1,7 @@
 """Partitions' ledgers as rows. `twinveil.oram.ledger` says what is in them."""
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from twinveil.state import packing
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 
+_COMMIT_SLOTS = 2**20
 _TALLY = struct.Struct("<QII")  # the plan number, the debt and the live blocks; then the hits
 
 
@@ -55,6 +56,16 @@ class Ledgers:
                 ledger.live, ledger.hits = _TALLY.unpack_from(row)[2], row[_TALLY.size :]
             self._loaded[index] = ledger
         return ledger
+
+    def page_all(self) -> Iterator[None]:
+        """Turn every unpaged partition into pages. Commit at each step, to bound memory."""
+        slots = 0
+        for index in sorted(self.unpaged):
+            slots += sum(level.size for level in self._partitions[index].stored)
+            self.save_tally(index)
+            if slots >= _COMMIT_SLOTS or not self.unpaged:
+                slots = 0
+                yield
 
     def save_tally(self, index: int) -> None:
         self._save_tally(self._partitions[index], self[index])

@@ -176,17 +176,11 @@ class State:
 
     def save_load(self) -> None:
         self.journal.put(Table.META, LOAD_ROW, b"" if self.load is None else self.load.encode())
-        if self.load is not None and not self.meta.unfinished_read_out:
-            # Release 0.1.0 knows nothing of loads, and refuses a volume with this mark.
-            self.meta.unfinished_read_out = True
-            self.save_meta()
         self.may_be_loading = True
         self.when_durable(lambda: setattr(self, "may_be_loading", self.load is not None))
 
     def end_load(self) -> None:
-        self.meta.unfinished_read_out = self.load is not None and self.load.read_out
         self.load = None
-        self.save_meta()
         self.save_load()
         self.save_load_records({})
 

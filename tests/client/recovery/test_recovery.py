@@ -167,7 +167,10 @@ async def test_salvage_lists_what_is_lost_and_does_the_same_whichever_slot_rotte
     engine = await filled(world)
     await engine.close()
     level = engine.state.partitions[0].levels[0]
-    slot_map, host = engine.state.maps(0).by_build[level.build], world.hosts[level.holder]
+    slot_map, host = (
+        engine.state.ledger(0).whole([level]).by_build[level.build],
+        world.hosts[level.holder],
+    )
     key = host.levels()[0, level.build]
     intact, fetches, views = host.bucket.objects[key], orders_of(world, m.Fetch), []
     for offset in (slot_map.live.argmax(), (slot_map.names < 0).argmax()):
@@ -184,7 +187,10 @@ async def test_salvage_lists_what_is_lost_and_does_the_same_whichever_slot_rotte
 async def test_a_stopped_volume_is_salvaged_but_for_the_missing_level(world):
     engine = await filled(world)
     level = engine.state.partitions[1].levels[0]
-    slot_map, host = engine.state.maps(1).by_build[level.build], world.hosts[level.holder]
+    slot_map, host = (
+        engine.state.ledger(1).whole([level]).by_build[level.build],
+        world.hosts[level.holder],
+    )
     doomed = sorted(slot_map.names[slot_map.live])
     del host.bucket.objects[host.levels()[1, level.build]]
     with pytest.raises(IntegrityError, match="salvage"):

@@ -17,6 +17,7 @@ from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
 from twinveil.oram.slot_map import PartitionMaps, Salts, SlotMap
 
+HIT_BYTES = 4
 _OFFSET_BITS = 24
 
 
@@ -80,7 +81,7 @@ class Ledger:
             slots.append(Slot(level.build, offset, level.holder, level.depth, name, birth, salt))
         if wanted:
             raise RuntimeError("a block is not in the partition that the position map gives")
-        self.hits += hit.to_bytes(4, "little")
+        self.hits += hit.to_bytes(HIT_BYTES, "little")
         self.live -= in_levels
         return slots[::-1]
 

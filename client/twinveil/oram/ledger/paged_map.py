@@ -51,7 +51,7 @@ def read_count(partition: Partition) -> int:
     return partition.number - partition.build
 
 
-def _page_slots(size: int, partitions: int) -> int:
+def page_slots(size: int, partitions: int) -> int:
     """A small level has one page for each run. Both then stay in memory, and reads need no disk."""
     if size <= min(WHOLE_SLOTS // partitions, _MOST_WHOLE_SLOTS):
         return size
@@ -78,7 +78,7 @@ def paginate(
     random: Randomness,
 ) -> tuple[bytes, list[bytes]]:
     """A level's *directory*, which is all that is needed to use its pages, and the pages."""
-    step, bounds = _page_slots(level.size, parameters.partitions), ranges(parameters, level)
+    step, bounds = page_slots(level.size, parameters.partitions), ranges(parameters, level)
     spares, rest = arrange(slot_map, level.cap, random)
     if level.cap > step:  # the last entry is repeated, so that all sorted pages are of one size
         rest = np.concatenate([rest, np.repeat(rest[-1:], -level.cap % step)])
