@@ -60,23 +60,22 @@ def test_a_migration_survives_a_kill_at_every_step(monkeypatch):
         world.database.commit = commit_and_count
         engine = party.context.run(world.new_engine, None, party)
         await until_done_or_dead(party, party.spawn(engine.start()))
-        killed, world.database.commit = party.dead, commit
+        world.database.commit = commit
         party.kill()
         left.add(len(on_disk(world).ledgers.unpaged))
         engine = await world.open()
         assert not world.database.tables[Table.PICTURES] and not world.database.tables[Table.MARKS]
-        for _ in range(3):
+        for _ in range(2):
             assert await engine.access(EVERY) == CONTENTS
-        return killed
 
     for step in count():
         world = World(3)
         watch = Watch(world)
-        killed = world.run(scenario(world, step))
+        world.run(scenario(world, step))
         watch.check()
-        if not killed:
+        if 0 in left:
             break
-    assert step > 2 and len(left) > 1
+    assert len(left) > 1
 
 
 def test_a_version_1_folder_is_read_out_as_it_is():

@@ -102,16 +102,17 @@ class World:
 
     def run(self, work):
         # All but the smallest of these tiny levels get several pages, as a large volume's do.
-        with mock.patch.multiple(paged_map, PAGE_SLOTS=5, WHOLE_SLOTS=20):
+        with mock.patch.object(paged_map, "page_slots", lambda size, _: max(4, size // 4)):
             return self.loop.simulate(work)
 
-    async def create(self, blocks=32, tuning=SMALL, clouds=2, block_bytes=BLOCK):
+    async def create(self, blocks=32, tuning=SMALL, clouds=2, block_bytes=BLOCK, mirror=False):
         """Create a volume on all hosts, or on one new host in each cloud if there are none yet."""
         for host in list(self.hosts) or [Host(self, cloud) for cloud in range(clouds)]:
             await host.start()
         members = [await host.enrol(self.identity) for host in self.hosts]
         parameters = Parameters.choose(blocks, block_bytes, clouds, tuning)
         meta = new_meta(parameters, self.identity, members, self.randomness())
+        meta.mirror = mirror and clouds == 2
         await State.create(self.journal(), meta, self.randomness())
 
     def randomness(self):

@@ -26,7 +26,7 @@ async def run_merge(context: Context, session: Session, pending: PendingMerge) -
     partition = state.partitions[plan.partition]
     level_bytes = partition.level(plan.build).size * state.parameters.slot_bytes
     async with context.merging.claim(level_bytes):
-        maps = state.maps(plan.partition)
+        maps = state.merge_maps(plan)
         merge = Merge(plan, partition, maps, context.onions, context.codewords)
         fresh = context.retries.is_suspect(pending.serial)
         if state.parameters.clouds == 2:

@@ -128,9 +128,6 @@ class State:
     def record_room_bytes(self) -> int:
         return records_floor_bytes(self.parameters, self.accesses)
 
-    def maps(self, partition: int) -> PartitionMaps:
-        return self.load_maps(self.partitions[partition])
-
     def load_maps(self, partition: Partition) -> PartitionMaps:
         """Copies of all its slot maps, whole."""
         return self.ledgers.whole(partition)

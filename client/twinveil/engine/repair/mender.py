@@ -115,7 +115,7 @@ class Mender:
     async def _mirror_hash(self, copy: Copy, level: Level) -> bytes:
         """From the pads alone, since the hash on record is only the word of the mirror's cloud."""
         context, index = self._context, copy.partition
-        maps, offsets = self._state.maps(index), np.arange(level.size)
+        maps, offsets = self._state.ledger(index).whole([level]), np.arange(level.size)
         slots = slots_of(index, level, maps.by_build[level.build], maps.salts, offsets)
         pads = partial(context.onions.pads, self._state.partitions[index].schedule)
         digest = LevelHash(self._state.meta.keys.volume, index, level.build)
