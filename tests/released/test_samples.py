@@ -14,6 +14,7 @@ from tests.released import samples
 from tests.released.samples import BLOCKS, PASSPHRASE, contents
 from tests.support.processes import running_agents
 from twinveil import Volume
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 from twinveil.state.database import Table
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*/samples.tar.xz"))
@@ -54,6 +55,10 @@ def test_files_open_and_go_on(sample, addresses, tmp_path):
         assert check.levels and not check.damage
         volume.read_blocks(list(range(BLOCKS)) * 8)  # merges the old levels into new ones
     assert_holds(sample / "files", samples.AT_END, tmp_path / "copy")
+    with TwinveilFileSystem(sample / "files", passphrase=PASSPHRASE) as fs:
+        for name, size in samples.AT_END.items():  # which brings their entries up to date
+            assert fs.cat_file(name, 1, 4) == contents(size)[1:4]
+    assert_holds(sample / "files", samples.AT_END, tmp_path / "again")
 
 
 def test_the_recovery_file_restores_the_checkpoint(sample, addresses, tmp_path):

@@ -11,6 +11,8 @@ Start at `transfer`, which decides all that a cloud sees of files.
 
     transfer     the padded accesses of one put or get
     contents     a file's bytes, to and from blocks
+    codec        the masks and tags of a file's blocks
+    tagging      gives tags to a file of release 0.1.0
     catalogue/   names, and which blocks are free
     local/       puts and gets of local files and folders
     streaming    puts and gets of streams and memory

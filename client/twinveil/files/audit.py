@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from twinveil.files.catalogue.entries import ROOT, Content, File
-from twinveil.files.catalogue.overlaps import Overlaps
 from twinveil.files.catalogue.paths import VolumePath
-from twinveil.files.catalogue.suspects import Suspects
+from twinveil.files.catalogue.space import Space
+from twinveil.files.catalogue.suspects import Suspects, overlapping
 from twinveil.files.catalogue.tree import Tree
 from twinveil.files.contents import Verdict, read_content
 from twinveil.files.transfer import Transfer
@@ -46,6 +46,7 @@ async def audit(volume: "AsyncVolume", *, read: bool) -> list[Finding]:
 async def _suspects(volume: "AsyncVolume") -> list[tuple[VolumePath, Content, bool]]:
     tree = Tree(records := await volume.read_records())
     files = [(path, entry.content) for path, entry in tree.walk(ROOT) if isinstance(entry, File)]
-    overlapping = Overlaps(content for _, content in files).keys
-    suspects = Suspects(records, overlapping)
-    return [(path, x, x.mask_key in overlapping) for path, x in files if x in suspects]
+    contents = [content for _, content in files]
+    keys = overlapping(contents, Space(volume, contents).shared)
+    suspects = Suspects(records, keys)
+    return [(path, x, x.mask_key in keys) for path, x in files if x in suspects]

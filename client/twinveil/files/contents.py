@@ -1,27 +1,20 @@
-"""A file's bytes, on their way to and from blocks.
-
-After a salvage, a lost block reads as zeros. The file's hash catches that, but only at the end of
-a whole read. So blocks are also masked with a random stream, which makes a stored block of zeros
-impossible: any read, however partial, knows a lost block when it meets one.
-"""
+"""A file's bytes, on their way to and from blocks."""
 
 import hashlib
-import secrets
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Protocol
 
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-
 from twinveil import Access, IntegrityError
-from twinveil.files.catalogue.entries import Content
+from twinveil.files.catalogue import block_map
+from twinveil.files.catalogue.block_map import Pointer
+from twinveil.files.catalogue.entries import MOST_FILE_BYTES, Content, empty_content
 from twinveil.files.catalogue.paths import VolumePath, show
 from twinveil.files.catalogue.space import Reservation, Space
+from twinveil.files.codec import DIGEST_BYTES, BlockCodec, zeros
 from twinveil.files.transfer import Transfer
-
-_KEY_BYTES = 16
-_DIGEST_BYTES = 16
-_ENDLESS = 2**63
 
 
 class DamagedFileError(IntegrityError):
@@ -35,27 +28,39 @@ def damaged(path: VolumePath) -> DamagedFileError:
     )
 
 
-def _masked(key: bytes, offset: int, data: bytes) -> bytes:
-    """Its own inverse."""
-    counter, skipped = divmod(offset, 16)
-    stream = Cipher(algorithms.AES(key), modes.CTR(counter.to_bytes(16))).encryptor()
-    stream.update(bytes(skipped))
-    return stream.update(data)
-
-
 class Writer:
-    """Writes one file to free blocks. Call `release` in any case, once the transfer has ended."""
+    """Writes one file to free blocks. Call `release` in any case, once the transfer has ended.
 
-    def __init__(self, space: Space, transfer: Transfer, expected_bytes: int | None = None) -> None:
+    With a `base`, whose size must be whole blocks, it goes on at the end of that.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        transfer: Transfer,
+        expected_bytes: int | None = None,
+        base: Content | None = None,
+    ) -> None:
+        if base is not None and (base.size_bytes % transfer.block_size or not base.tagged):
+            raise ValueError("a file can be continued only after a whole block that has a tag")
         self._blocks = Reservation(space)
         self._transfer = transfer
-        self._expected_bytes = _ENDLESS if expected_bytes is None else expected_bytes
-        self._key = secrets.token_bytes(_KEY_BYTES)
-        self._hash = hashlib.sha256()
-        self._size_bytes = 0
+        self._expected_bytes = MOST_FILE_BYTES if expected_bytes is None else expected_bytes
+        self._hold = space.holding(start := base or empty_content())
+        self._codec = BlockCodec(start.mask_key, transfer.block_size)
+        self._hash = None if start.size_bytes else hashlib.sha256()
+        self._size_bytes = start.size_bytes  # without `_rest`
+        self._base_blocks = start.block_count
         self._rest = b""
 
+    @property
+    def so_far(self) -> Content:
+        """What has been handed to the transfer. Hold it before the next write, to keep it."""
+        return replace(self._hold.content, size_bytes=self._size_bytes, digest=None)
+
     async def write(self, data: bytes) -> None:
+        if data and (into := self._size_bytes % self._transfer.block_size):  # the end of a hole
+            self._size_bytes, self._rest = self._size_bytes - into, bytes(into)
         step = self._transfer.batch_blocks * self._transfer.block_size
         data = self._rest + data
         whole = len(data) - len(data) % step
@@ -63,33 +68,100 @@ class Writer:
         for start in range(0, whole, step):
             await self._store(data[start : start + step])
 
+    async def skip(self, size_bytes: int) -> None:
+        """Add zeros. Blocks that get nothing else are holes, which take no space and no access."""
+        filling = min(size_bytes, -len(self._rest) % self._transfer.block_size)
+        self._rest += bytes(filling)
+        if size_bytes > filling:
+            rest, self._rest, self._hash = self._rest, b"", None
+            await self._store(rest)
+            self._size_bytes += size_bytes - filling
+
     async def finish(self) -> Content:
         """The content is durable only when the transfer has ended."""
         self._expected_bytes, rest, self._rest = 0, self._rest, b""
         await self._store(rest)
-        self._transfer.count_file(self._transfer.blocks_for(self._size_bytes))
-        return self._blocks.seal(self._size_bytes, self._key, self._hash.digest()[:_DIGEST_BYTES])
+        content = self.so_far
+        self._transfer.count_file(content.block_count - self._base_blocks)
+        digest = self._hash.digest()[:DIGEST_BYTES] if self._hash else None
+        return replace(content, digest=digest)
 
     def release(self) -> None:
         self._blocks.release()
+        self._hold.release()
 
     async def _store(self, data: bytes) -> None:
-        width, count = self._transfer.block_size, self._transfer.blocks_for(len(data))
+        codec, pieces = self._codec, self._codec.split(data)
         expected = self._transfer.blocks_for(self._expected_bytes - self._size_bytes)
-        blocks = self._blocks.take(count, max(count, expected))
-        masked = _masked(self._key, self._size_bytes, data.ljust(count * width, b"\0"))
-        self._hash.update(data)
+        blocks = self._blocks.take(len(pieces), max(len(pieces), expected))
+        first = self._size_bytes // self._transfer.block_size
+        placed = list(enumerate(zip(blocks, pieces, strict=True), first))
+        pointers = {index: (block, codec.tag(index, x)) for index, (block, x) in placed}
+        with self._hold as old:
+            root = block_map.with_pointers(old.content.root, pointers)
+            self._hold = self._blocks.seal(replace(old.content, root=root))
+        if self._hash is not None:
+            self._hash.update(data)
         self._size_bytes += len(data)
-        await self._transfer.add(
-            [Access(block, masked[i * width : (i + 1) * width]) for i, block in enumerate(blocks)]
-        )
+        await self._transfer.add([Access(block, codec.masked(i, x)) for i, (block, x) in placed])
 
 
 class Receiver(Protocol):
+    """If it also has `async skip(size_bytes)`, that gets the holes, and otherwise `write` does."""
+
     async def write(self, data: bytes) -> None: ...
 
     def end(self, intact: bool) -> None:
-        """Nothing from a lost block on has been written."""
+        """Nothing from a damaged block on has been written, unless the content has no tags."""
+
+
+class _Reading:
+    """Checks the blocks of a span as they come, and hands their bytes on."""
+
+    def __init__(self, content: Content, span: range, receiver: Receiver, block_size: int) -> None:
+        self._content, self._span, self._receiver, self._width = content, span, receiver, block_size
+        self._codec = BlockCodec(content.mask_key, block_size)
+        self._hash = hashlib.sha256()
+        self._position = span.start
+        self._intact = True
+
+    async def take(
+        self, batch: Sequence[tuple[int, Pointer]], last: bool, blocks: list[bytes]
+    ) -> None:
+        runs: list[tuple[int, list[bytes]]] = []  # of blocks with no hole between them
+        for (index, (_, tag)), stored in zip(batch, blocks, strict=True):
+            if not runs or runs[-1][0] + len(runs[-1][1]) < index:
+                runs.append((index, []))
+            runs[-1][1].append(self._checked(index, tag, stored))
+        if last and not self._content.tagged:
+            self._intact &= self._hash.digest()[:DIGEST_BYTES] == self._content.digest
+        for index, pieces in runs if self._intact else ():
+            await self._skip_to(offset := index * self._width)
+            data = b"".join(pieces)[self._position - offset : self._span.stop - offset]
+            self._position += len(data)
+            await self._receiver.write(data)
+        if last:
+            if self._intact:
+                await self._skip_to(self._span.stop)
+            self._receiver.end(self._intact)
+
+    def _checked(self, index: int, tag: bytes, stored: bytes) -> bytes:
+        plain = self._codec.masked(index, stored)
+        if self._content.tagged:
+            self._intact &= self._codec.tag(index, plain) == tag
+        else:
+            self._intact &= stored != bytes(self._width)
+            self._hash.update(plain[: self._content.size_bytes - index * self._width])
+        return plain
+
+    async def _skip_to(self, offset: int) -> None:
+        if (size_bytes := offset - self._position) > 0:
+            self._position = offset
+            if (skip := getattr(self._receiver, "skip", None)) is not None:
+                await skip(size_bytes)
+            else:
+                for piece in zeros(size_bytes):
+                    await self._receiver.write(piece)
 
 
 async def read_content(
@@ -100,28 +172,20 @@ async def read_content(
     Damage stops the data but not the reads, or a cloud could learn which file it had damaged.
     """
     span = range(content.size_bytes) if span is None else span
-    width, whole = transfer.block_size, len(span) == content.size_bytes
+    if not content.tagged and len(span) < content.size_bytes:
+        raise ValueError("part of a file cannot be checked before the file has tags")
+    width, count = transfer.block_size, 0
     first, end = (span.start // width, transfer.blocks_for(span.stop)) if span else (0, 0)
-    lost, digest, intact = bytes(width), hashlib.sha256(), True
-
-    async def take(index: int, blocks: list[bytes]) -> None:
-        nonlocal intact
-        offset, last = index * width, index + len(blocks) == end
-        data = _masked(content.mask_key, offset, b"".join(blocks))
-        data = data[max(0, span.start - offset) : span.stop - offset]
-        digest.update(data)
-        if lost in blocks or (last and whole and not digest.digest().startswith(content.digest)):
-            intact = False
-        if intact:
-            await receiver.write(data)
-        if last:
-            receiver.end(intact)
-
-    transfer.count_file(end - first)
-    places = content.blocks(first, end)
-    for index in range(first, end, transfer.batch_blocks) or [first]:
-        reads = [Access(block) for block in islice(places, transfer.batch_blocks)]
-        await transfer.add(reads, partial(take, index))
+    reading = _Reading(content, span, receiver, width)
+    pointers = block_map.pointers(content.root, first, end)
+    batch, last = list(islice(pointers, transfer.batch_blocks)), False
+    while not last:
+        following = list(islice(pointers, transfer.batch_blocks))
+        count, last = count + len(batch), not following
+        reads = [Access(block) for _, (block, _) in batch]
+        await transfer.add(reads, partial(reading.take, batch, last))
+        batch = following
+    transfer.count_file(count)
 
 
 class Verdict:
@@ -132,22 +196,8 @@ class Verdict:
     async def write(self, data: bytes) -> None:
         pass
 
+    async def skip(self, size_bytes: int) -> None:
+        pass
+
     def end(self, intact: bool) -> None:
         self.intact = intact
-
-
-class RunningHash:
-    """Checks the hash of a file that is read in pieces, if they cover it from its start on."""
-
-    def __init__(self, content: Content) -> None:
-        self._content = content
-        self._hash = hashlib.sha256()
-        self._hashed_bytes = 0
-
-    def add(self, start: int, data: bytes) -> bool:
-        """False once the file is known to be damaged."""
-        if start <= self._hashed_bytes < start + len(data):
-            self._hash.update(memoryview(data)[self._hashed_bytes - start :])
-            self._hashed_bytes = start + len(data)
-        unfinished = self._hashed_bytes < self._content.size_bytes
-        return unfinished or self._hash.digest().startswith(self._content.digest)

@@ -10,8 +10,9 @@ from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.entries import Content, File, new_file
 from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
-from twinveil.files.contents import RunningHash, Verdict, Writer, damaged, read_content
+from twinveil.files.contents import DamagedFileError, Writer, damaged, read_content
 from twinveil.files.outcome import Outcome
+from twinveil.files.tagging import hold_tagged
 from twinveil.files.transfer import Transfer
 
 Write = Callable[[bytes], Awaitable[None]]
@@ -104,26 +105,19 @@ class _Delivery:
     file: File
     sink: Write
     outcome: Outcome
-    trusted: bool
 
     async def write(self, data: bytes) -> None:
-        if self.trusted:
-            await self.sink(data)
+        await self.sink(data)
 
     def end(self, intact: bool) -> None:
-        if intact and self.trusted:
+        if intact:
             self.outcome.count(self.file)
         else:
             self.outcome.problems.append(damaged(self.path))
 
 
-async def _is_trusted(catalogue: Catalogue, content: Content, pad_to_bytes: int) -> bool:
-    """Whether its bytes can be given out before its hash is seen. A suspect is read whole, once."""
-    if catalogue.suspects.is_intact(content) is None:
-        async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
-            await read_content(transfer, content, verdict := Verdict())
-        catalogue.suspects.judge(content, verdict.intact)
-    return bool(catalogue.suspects.is_intact(content))
+async def _drop(data: bytes) -> None:
+    pass
 
 
 async def get_streams(
@@ -140,10 +134,16 @@ async def get_streams(
                     outcome.problems.append(error)
                     transfer.count_file(0)
                     continue
-                holds.enter_context(catalogue.space.holding(file.content))
-                trusted = await _is_trusted(catalogue, file.content, pad_to_bytes)
-                delivery = _Delivery(path, file, write, outcome, trusted)
-                await read_content(transfer, file.content, delivery)
+                content = holds.enter_context(catalogue.space.holding(file.content)).content
+                delivery = _Delivery(path, file, write, outcome)
+                # A stream takes nothing back. Without tags, only the last batch can be checked.
+                if content.block_count > transfer.batch_blocks:
+                    try:
+                        hold = await hold_tagged(catalogue, path, content, pad_to_bytes)
+                        content = holds.enter_context(hold).content
+                    except DamagedFileError:  # it is read all the same, as a good one would be
+                        delivery.sink = _drop
+                await read_content(transfer, content, delivery)
     await catalogue.end_as_a_put()
     return outcome
 
@@ -151,14 +151,15 @@ async def get_streams(
 async def send_span(
     catalogue: Catalogue, path: VolumePath, file: File, span: range, write: Write, pad_to_bytes: int
 ) -> None:
-    """If it raises, drop what was sent: the hash of a whole file is checked only at the end."""
+    """If it raises, drop what was sent: a whole file without tags is checked only at its end."""
     outcome, content = Outcome(), file.content
-    with catalogue.space.holding(content):
-        whole = len(span) == content.size_bytes
-        trusted = whole or await _is_trusted(catalogue, content, pad_to_bytes)
-        delivery = _Delivery(path, file, write, outcome, trusted)
+    if len(span) == content.size_bytes:
+        hold = catalogue.space.holding(content)
+    else:
+        hold = await hold_tagged(catalogue, path, content, pad_to_bytes)
+    with hold:
         async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
-            await read_content(transfer, content, delivery, span)
+            await read_content(transfer, hold.content, _Delivery(path, file, write, outcome), span)
     await catalogue.end_as_a_put()
     outcome.raise_first_problem()
 
@@ -188,7 +189,6 @@ class OutgoingFile:
         self._catalogue, self._path, self._pad_to_bytes = catalogue, path, pad_to_bytes
         self.file = catalogue.tree.file(path)
         self._hold = catalogue.space.holding(self.file.content)
-        self._hash = RunningHash(self.file.content)
         self._fetched = self._closed = False
 
     @classmethod
@@ -204,10 +204,7 @@ class OutgoingFile:
         if self._closed:
             raise ValueError("I/O operation on closed file.")
         self._fetched = True
-        data = await get_span(self._catalogue, self._path, self.file, span, self._pad_to_bytes)
-        if len(span) < self.file.content.size_bytes and not self._hash.add(span.start, data):
-            raise damaged(self._path)
-        return data
+        return await get_span(self._catalogue, self._path, self.file, span, self._pad_to_bytes)
 
     async def close(self) -> None:
         """A read that is under way has a hold of its own."""

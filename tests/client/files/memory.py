@@ -7,9 +7,13 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import msgpack
+
 from twinveil import Access
+from twinveil.files.catalogue.block_map import extents_of, pointers
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.catalogue.entries import File
+from twinveil.files.catalogue.entries import MOST_FILE_BYTES, File, Folder, full_mode, pack_key
+from twinveil.files.catalogue.tree import Tree
 
 WIDTH = 1030  # not a multiple of the cipher's block
 
@@ -59,9 +63,30 @@ class MemoryVolume:
 def assert_tiled(catalogue: Catalogue, held=()) -> None:
     """Every block is free, or in one file that has a name or is `held`, and never both."""
     contents = {x.content for x in catalogue.tree.entries() if isinstance(x, File)} | set(held)
-    extents = [*catalogue.space.free, *(extent for x in contents for extent in x.extents)]
-    uses = Counter(block for first, count in extents for block in range(first, first + count))
+    # The versions of a file share a key, and may have one block at the same index.
+    claims = {
+        (x.mask_key, index, block)
+        for x in contents
+        for index, (block, _) in pointers(x.root, 0, MOST_FILE_BYTES)
+    }
+    uses = Counter(block for first, n in catalogue.space.free for block in range(first, first + n))
+    uses.update(block for _, _, block in claims)
     assert uses == Counter(range(catalogue.volume.block_count))
+
+
+def as_released(records: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
+    """The same entries as release 0.1.0 wrote them. Each file must have been put whole."""
+    old = {}
+    for place, entry in Tree(records).items():
+        fields = [1, full_mode(entry), *divmod(entry.mtime_ns, 10**9)]
+        if isinstance(entry, File):
+            content = entry.content
+            flat = [number for extent in extents_of(content.blocks()) for number in extent]
+            fields += [content.size_bytes, content.mask_key, content.digest, flat]
+        else:
+            fields.append(entry.number if isinstance(entry, Folder) else entry.target)
+        old[pack_key(place)] = msgpack.packb(fields)
+    return old
 
 
 def everything(fs, top="/") -> dict[str, bytes | None]:

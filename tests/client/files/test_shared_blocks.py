@@ -9,7 +9,7 @@ import pytest
 
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.client.files.helpers import create, free_blocks, noise
-from tests.client.files.memory import WIDTH
+from tests.client.files.memory import WIDTH, as_released
 from twinveil import AsyncVolume, IntegrityError
 from twinveil.files.audit import Finding, audit
 from twinveil.files.catalogue.catalogue import Catalogue
@@ -29,8 +29,9 @@ def spoil(fs, victim="old"):
 
 
 @pytest.fixture
-def fs(quick_fs):
+def fs(quick_fs, memory):
     spoil(quick_fs)
+    memory.records = as_released(memory.records)
     return quick_fs
 
 
@@ -97,6 +98,8 @@ def test_removing_the_overwritten_file_leaves_the_other_whole(fs, memory):
 
 def test_a_file_read_in_pieces_has_its_hash_checked(quick_fs, memory):
     quick_fs.pipe("a", OLD)
+    quick_fs.close()
+    memory.records = as_released(memory.records)
     memory.blocks[1] = noise(WIDTH)
     with quick_fs.open("a", block_size=9 * WIDTH) as file, pytest.raises(IntegrityError):
         while file.read(WIDTH):

@@ -9,7 +9,7 @@ an append or remove a newer file, the branch is in conflict, and every use of it
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 
 from twinveil.files.catalogue.catalogue import Catalogue, Changes
 from twinveil.files.catalogue.edit import ConflictError, Edit, Step
@@ -29,9 +29,9 @@ class _Watched(Overlay):
         self._places.add(place)
         return super().at(place)
 
-    def children(self, folder: Folder) -> list[tuple[bytes, Entry]]:
+    def names(self, folder: Folder) -> Mapping[bytes, Entry]:
         self._listed.add(folder.number)
-        return super().children(folder)
+        return super().names(folder)
 
     def has_seen(self, changes: Changes) -> bool:
         return any(place in self._places or place[0] in self._listed for place in changes)
@@ -41,7 +41,7 @@ class Branch(Catalogue):
     """Call `close` in any case. The parent may itself be a branch."""
 
     def __init__(self, parent: Catalogue) -> None:
-        self.volume, self.space, self.suspects = parent.volume, parent.space, parent.suspects
+        self.volume, self.space = parent.volume, parent.space
         self.appending, self._committing = asyncio.Lock(), asyncio.Lock()
         self.watchers = []
         self._parent = parent
@@ -65,6 +65,10 @@ class Branch(Catalogue):
         if self._conflict is not None:
             raise self._conflict
         return self._tree
+
+    @property
+    def trunk(self) -> Catalogue:
+        return self._parent.trunk
 
     def _notice(self, changes: Changes | None) -> None:
         self._outdated = self._outdated or changes is None or self._seen.has_seen(changes)

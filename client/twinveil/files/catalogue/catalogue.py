@@ -6,10 +6,12 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Self
 
 from twinveil import VolumeFullError, WrongContentsError
+from twinveil.files.catalogue.block_map import Node
 from twinveil.files.catalogue.edit import Edit
 from twinveil.files.catalogue.entries import Content, Entry, File, Place, pack_entry, pack_key
+from twinveil.files.catalogue.map_records import StoredMaps
 from twinveil.files.catalogue.space import Hold, Space
-from twinveil.files.catalogue.suspects import Suspects
+from twinveil.files.catalogue.suspects import Suspects, overlapping
 from twinveil.files.catalogue.tree import Tree
 
 if TYPE_CHECKING:
@@ -24,14 +26,19 @@ class Catalogue:
     def __init__(self, volume: "AsyncVolume", records: Mapping[bytes, bytes]) -> None:
         self.volume = volume
         self._tree = Tree(records)
-        self.space = Space(volume, _contents(self.tree.entries()))
-        self.suspects = Suspects(records, self.space.overlaps.keys)
+        stored = _contents(self.tree.entries())
+        self.space = Space(volume, stored)
+        self.suspects = Suspects(records, overlapping(stored, self.space.shared))
+        self._maps = StoredMaps(_stored_roots(self.tree.entries()))
+        # By mask key, the contents of release 0.1.0 that have been read whole to find their tags.
+        self.tagging: dict[bytes, asyncio.Future[Content | None]] = {}
         self.appending = asyncio.Lock()
         # Each is told of every change, or with None that anything may have changed.
         self.watchers: list[Callable[[Changes | None], None]] = []
         self._holds = self._hold_all(self.tree.items())  # one for each record of a file
         self._committing = asyncio.Lock()
         self._doubtful_places: set[Place] = set()
+        self._doubtful_nodes: dict[bytes, bytes | None] = {}
         self._doubtful_holds: list[Hold] = []
 
     @classmethod
@@ -46,6 +53,11 @@ class Catalogue:
     def tree(self) -> Tree:
         """Use it before the next `await`, and hold any content that is needed for longer."""
         return self._tree
+
+    @property
+    def trunk(self) -> "Catalogue":
+        """The one whose commits are durable: this one, unless it is a branch."""
+        return self
 
     def draft(self) -> Edit:
         """An edit that is never committed, to find conflicts before any data is sent."""
@@ -72,7 +84,9 @@ class Catalogue:
         The next one ends the doubt, by writing those records again as this process sees them.
         """
         written = {place: self.tree.at(place) for place in self._doubtful_places} | dict(changes)
-        records = self._records(written)
+        replaced = map(self.tree.at, changes)
+        maps = self._maps.change(_stored_roots(changes.values()), _stored_roots(replaced))
+        records = self._doubtful_nodes | maps.records | self._records(written)
         added = self._hold_all(changes.items())
         try:
             await self.volume.write_records(records)
@@ -81,10 +95,12 @@ class Catalogue:
             raise
         except BaseException:
             self._doubtful_places.update(changes)
+            self._doubtful_nodes |= maps.undoing
             self._doubtful_holds += added.values()
             raise
         _release(self._doubtful_holds)
-        self._doubtful_places, self._doubtful_holds = set(), []
+        self._doubtful_places, self._doubtful_nodes, self._doubtful_holds = set(), {}, []
+        self._maps.accept(maps)
         self._apply(changes, added)
 
     def _records(self, written: Changes) -> dict[bytes, bytes | None]:
@@ -124,6 +140,11 @@ class Catalogue:
 def _release(holds: Iterable[Hold]) -> None:
     for hold in holds:
         hold.release()
+
+
+def _stored_roots(entries: Iterable[Entry | None]) -> list[Node]:
+    """The entry of an untagged content lists extents, so its map has no records."""
+    return [content.root for content in _contents(entries) if content.tagged]
 
 
 def _contents(entries: Iterable[Entry | None]) -> list[Content]:

@@ -82,14 +82,14 @@ class Edit(Overlay):
 
     def remove(self, path: VolumePath, *, recursive: bool = False) -> None:
         entry = self.entry(path)
-        if isinstance(entry, Folder) and not recursive and self.children(entry):
+        if isinstance(entry, Folder) and not recursive and self.names(entry):
             raise path_error(errno.ENOTEMPTY, path)
         self.expect(path, entry)
         self.steps.append(lambda edit: edit.remove(path, recursive=recursive))
         waiting = [self._place(path)]
         while waiting:
             if isinstance(removed := self.at(place := waiting.pop()), Folder):
-                waiting += [(removed.number, name) for name, _ in self.children(removed)]
+                waiting += [(removed.number, name) for name in self.names(removed)]
             self.set(place, None)
 
     def move_all(self, moves: Sequence[Pair]) -> None:
@@ -126,7 +126,7 @@ class Edit(Overlay):
         elif (old := self.find(path)) is not None:
             if not isinstance(old, Folder):
                 raise path_error(errno.ENOTDIR, path)
-            if self.children(old):
+            if self.names(old):
                 raise path_error(errno.ENOTEMPTY, path)
         self.set(self._place(path), entry)
 
@@ -148,7 +148,7 @@ def overwriting_a_source(source: VolumePath, target: VolumePath) -> ValueError:
 
 def _substance(entry: Entry | None) -> object:
     if isinstance(entry, File):
-        return entry.content
+        return entry.content.version
     return entry.target if isinstance(entry, Link) else type(entry)
 
 

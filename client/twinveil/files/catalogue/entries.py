@@ -1,9 +1,11 @@
 """What the catalogue knows of a name, and its form as a record.
 
 The key is the parent folder's number and the name, so that a record's size does not grow with its
-depth, and moving a folder changes two records.
+depth, and moving a folder changes two records. Records of version 1 are read, and become version 2
+when they are next written.
 """
 
+import secrets
 import stat
 import time
 from collections.abc import Iterator
@@ -13,30 +15,49 @@ from itertools import chain
 import msgpack
 
 from twinveil import LocalStateError
+from twinveil.files.catalogue import block_map
+from twinveil.files.catalogue.block_map import EMPTY, Extent, Node
+from twinveil.files.catalogue.map_records import MapReader
 from twinveil.files.catalogue.paths import is_name
+from twinveil_protocol.wire.limits import MAX_BLOCK_BYTES, MAX_BLOCKS, MIN_BLOCK_BYTES
 
-Extent = tuple[int, int]  # the first block, and how many
 Place = tuple[int, bytes]  # the parent folder's number, and the name
+Attributes = tuple[tuple[str, bytes], ...]  # small named values, which a front end may attach
 
 KEY_PREFIX = b"f"
-_VERSION = 1
+MOST_FILE_BYTES = 2**63 - 1
+_VERSION = 2
 _NUMBER_BYTES = 6
+_KEY_BYTES = 16
 
 
 @dataclass(frozen=True, slots=True)
 class Content:
-    """A file's bytes, as they were once written. Copies share it."""
+    """One version of a file's bytes. Copies share it, and later versions share its blocks."""
 
     size_bytes: int
-    mask_key: bytes = field(repr=False)  # random, so it also identifies the content
-    digest: bytes
-    extents: tuple[Extent, ...]
+    mask_key: bytes = field(repr=False)  # random, and kept by the versions that follow
+    digest: bytes | None  # of all the bytes, if they were written in one go and have no hole
+    root: Node = EMPTY  # of its block map
+    tagged: bool = True  # Release 0.1.0 stored no tags: only the digest can check its files.
 
-    def blocks(self, start: int, end: int) -> Iterator[int]:
-        """Where the file's blocks from `start` up to `end` are in the volume."""
-        for first, count in self.extents:
-            yield from range(first + max(start, 0), first + min(end, count))
-            start, end = start - count, end - count
+    @property
+    def block_count(self) -> int:
+        """How many blocks it takes. Holes take none."""
+        return self.root.block_count
+
+    def blocks(self) -> Iterator[int]:
+        return (block for _, (block, _) in block_map.pointers(self.root, 0, MOST_FILE_BYTES))
+
+    @property
+    def version(self) -> tuple[bytes, int, bytes]:
+        """Equal for two contents only if their bytes are, and unchanged by adding the tags."""
+        return self.mask_key, self.size_bytes, self.digest or self.root.name
+
+
+def empty_content() -> Content:
+    """Where a new file starts from."""
+    return Content(0, secrets.token_bytes(_KEY_BYTES), None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +65,7 @@ class File:
     mode: int
     mtime_ns: int
     content: Content
+    attributes: Attributes = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +73,7 @@ class Folder:
     mode: int
     mtime_ns: int
     number: int
+    attributes: Attributes = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +81,7 @@ class Link:
     mode: int
     mtime_ns: int
     target: bytes
+    attributes: Attributes = ()
 
 
 Entry = File | Folder | Link
@@ -93,21 +117,25 @@ def pack_key(place: Place) -> bytes:
 def pack_entry(entry: Entry) -> bytes:
     # Seconds apart, since nanoseconds overflow 64 bits for times that file systems can hold.
     fields: list[object] = [_VERSION, full_mode(entry), *divmod(entry.mtime_ns, 10**9)]
+    fields.append(dict(entry.attributes))
     if isinstance(entry, File):
         content = entry.content
-        extents = list(chain.from_iterable(content.extents))
-        fields += [content.size_bytes, content.mask_key, content.digest, extents]
+        fields += [content.size_bytes, content.mask_key, content.digest]
+        if content.tagged:
+            fields += [content.root.height, content.root.value]
+        else:
+            fields.append(list(chain.from_iterable(block_map.extents_of(content.blocks()))))
     else:
         fields.append(entry.number if isinstance(entry, Folder) else entry.target)
     packed: bytes = msgpack.packb(fields)
     return packed
 
 
-def unpack(key: bytes, value: bytes) -> tuple[Place, Entry]:
+def unpack(key: bytes, value: bytes, maps: MapReader) -> tuple[Place, Entry]:
     """An unknown record is an error: if it were skipped, its blocks would look free."""
     number, name = key[1 : 1 + _NUMBER_BYTES], key[1 + _NUMBER_BYTES :]
     try:
-        entry = _unpack_entry(value) if is_name(name) else None
+        entry = _unpack_entry(value, maps) if is_name(name) else None
     except (ValueError, TypeError):
         entry = None
     if entry is None:
@@ -117,17 +145,31 @@ def unpack(key: bytes, value: bytes) -> tuple[Place, Entry]:
     return (int.from_bytes(number), name), entry
 
 
-def _unpack_entry(value: bytes) -> Entry | None:
+def _unpack_entry(value: bytes, maps: MapReader) -> Entry | None:
     version, st_mode, seconds, nanoseconds, *rest = msgpack.unpackb(value)
-    if version != _VERSION:
+    named, *rest = [{}, *rest] if version == 1 else rest
+    if version not in (1, _VERSION) or not isinstance(named, dict):
         return None
-    mode, mtime_ns = st_mode & 0o7777, seconds * 10**9 + nanoseconds
+    mode, mtime_ns, attributes = st_mode & 0o7777, seconds * 10**9 + nanoseconds, (*named.items(),)
     match st_mode - mode, rest:
-        case stat.S_IFREG, [int(size_bytes), bytes(mask_key), bytes(digest), list(flat)]:
-            extents = tuple(zip(flat[::2], flat[1::2], strict=True))
-            return File(mode, mtime_ns, Content(size_bytes, mask_key, digest, extents))
+        case stat.S_IFREG, [int(size), bytes(key), bytes() | None as digest, int(h), bytes(root)]:
+            return File(mode, mtime_ns, Content(size, key, digest, maps.node(h, root)), attributes)
+        case stat.S_IFREG, [int(size), bytes(key), bytes(digest), list(flat)]:
+            extents = list(zip(flat[::2], flat[1::2], strict=True))
+            return File(mode, mtime_ns, untagged(size, key, digest, extents), attributes)
         case stat.S_IFDIR, [int(number)]:
-            return Folder(mode, mtime_ns, number)
+            return Folder(mode, mtime_ns, number, attributes)
         case stat.S_IFLNK, [bytes(target)]:
-            return Link(mode, mtime_ns, target)
+            return Link(mode, mtime_ns, target, attributes)
     return None
+
+
+def untagged(size_bytes: int, mask_key: bytes, digest: bytes, extents: list[Extent]) -> Content:
+    """A content as release 0.1.0 stored it."""
+    if not all(0 <= first < first + count <= MAX_BLOCKS for first, count in extents):
+        raise ValueError("an extent is outside any volume")
+    blocks = sum(count for _, count in extents)
+    if not (blocks - 1) * MIN_BLOCK_BYTES < size_bytes <= blocks * MAX_BLOCK_BYTES:
+        raise ValueError("the extents do not suit the size")
+    root = block_map.from_extents(extents, int.from_bytes(mask_key))
+    return Content(size_bytes, mask_key, digest, root, tagged=False)

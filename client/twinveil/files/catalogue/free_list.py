@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from sortedcontainers import SortedList  # type: ignore[import-untyped]
 
-from twinveil.files.catalogue.entries import Extent
+from twinveil.files.catalogue.block_map import Extent
 
 
 class SpaceError(RuntimeError):

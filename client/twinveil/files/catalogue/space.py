@@ -1,17 +1,20 @@
 """Which blocks are free. It is worked out from the catalogue, and never stored.
 
-A block is free, or in one `Reservation` while it is written, or in a content that has a `Hold`.
-Only those two objects give blocks back, and each does so once, however often it is released.
+A block is free, or in one `Reservation` while it is written, or in the map of a content that has a
+`Hold`. Only those two objects give blocks back, and each does so once, however often it is
+released. Contents share nodes, and leaves share blocks, so both are counted: a hold uses a root,
+a node that is in use uses its children, and a leaf that is in use claims its blocks.
 """
 
+from array import array
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from typing import TYPE_CHECKING, Self
 
 from twinveil import VolumeFullError
-from twinveil.files.catalogue.entries import Content, Extent
+from twinveil.files.catalogue.block_map import Node, extents_of
+from twinveil.files.catalogue.entries import Content
 from twinveil.files.catalogue.free_list import FreeList, SpaceError
-from twinveil.files.catalogue.overlaps import Overlaps
 from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
@@ -22,13 +25,47 @@ class Space:
     def __init__(self, volume: "AsyncVolume", stored: Collection[Content]) -> None:
         """The blocks of `stored` stay in use until a hold on them has been taken and released."""
         self._volume = volume
-        self.overlaps = Overlaps(stored)
-        self._holds = Counter({content.mask_key: 0 for content in stored})
+        self._uses: dict[bytes, int] = {}  # by the node's value
         self._free = FreeList()
         self._end = 0  # of the blocks that `_free` accounts for
-        for first, count in sorted({extent for content in stored for extent in content.extents}):
+        self.shared = Counter[int]()  # for each block with several claims, those beyond the first
+        claimed = array("I")
+        for content in stored:
+            claimed.extend(self._use(content.root, 0))
+        for first, count in sorted(extents_of(claimed)):
+            self.shared.update(range(first, min(first + count, self._end)))
             self._extend_to(first)
             self._end = max(self._end, first + count)
+
+    def _use(self, node: Node, step: int = 1) -> Iterator[int]:
+        """Gives the blocks of the leaves that were not in use before."""
+        if node.value:
+            before = self._uses.get(node.value)
+            self._uses[node.value] = (before or 0) + step
+            if before is None:
+                yield from node.own_blocks()
+                for child in node.children:
+                    yield from self._use(child)
+
+    def _end_use(self, node: Node) -> Iterator[int]:
+        """Gives the blocks that have lost their last claim."""
+        if not node.value:
+            return
+        self._uses[node.value] -= 1
+        if self._uses[node.value]:
+            return
+        del self._uses[node.value]
+        for child in node.children:
+            yield from self._end_use(child)
+        for block in node.own_blocks():
+            if block not in self.shared:
+                yield block
+            elif (others := self.shared.pop(block) - 1) > 0:
+                self.shared[block] = others
+
+    def _give_back(self, blocks: Iterable[int]) -> None:
+        for extent in extents_of(blocks):
+            self._free.give_back(*extent)
 
     def _extend_to(self, end: int) -> None:
         if end > self._end:
@@ -51,6 +88,10 @@ class Space:
 
     def holding(self, content: Content) -> "Hold":
         """Keep its blocks from being reused. Refused if they have been freed."""
+        if value := content.root.value:
+            if value not in self._uses:
+                raise SpaceError("a file cannot be used after its blocks have been freed")
+            self._uses[value] += 1
         return Hold(self, content)
 
 
@@ -60,21 +101,14 @@ class Hold:
     __slots__ = ("_space", "content")
 
     def __init__(self, space: Space, content: Content) -> None:
-        if content.mask_key not in space._holds:
-            raise SpaceError("a file cannot be used after its blocks have been freed")
-        space._holds[content.mask_key] += 1
+        """Use `Space.holding` or `Reservation.seal`."""
         self._space: Space | None = space
         self.content = content
 
     def release(self) -> None:
-        space, self._space, key = self._space, None, self.content.mask_key
-        if space is None:
-            return
-        space._holds[key] -= 1
-        if not space._holds[key]:
-            del space._holds[key]
-            for extent in space.overlaps.give_up(self.content):
-                space.free.give_back(*extent)
+        space, self._space = self._space, None
+        if space is not None:
+            space._give_back(space._end_use(self.content.root))
 
     def __enter__(self) -> Self:
         return self
@@ -84,46 +118,49 @@ class Hold:
 
 
 class Reservation:
-    """The blocks of a file that is being written."""
+    """Blocks that are being written, and are in no content yet."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._extents: list[Extent] = []
-        self._hold: Hold | None = None
-        self._growing = True
+        self._blocks = set[int]()
+        self._next: int | None = None  # the block after the last one taken
+        self._released = False
 
     def take(self, count: int, expected: int) -> list[int]:
-        """`count` more blocks, of about `expected` that are still to come."""
-        self._check_growing()
+        """`count` more blocks or none, of about `expected` that are still to come."""
+        self._check_open()
+        if count > self._space.free_blocks:
+            raise _full("the volume is full")
         blocks: list[int] = []
-        while len(blocks) < count:
-            if not self._space.free_blocks:
-                raise _full("the volume is full")
-            end = sum(self._extents[-1]) if self._extents else None
-            first, taken = self._space.free.take(count - len(blocks), expected - len(blocks), end)
-            blocks += range(first, first + taken)
-            start = self._extents.pop()[0] if first == end else first
-            self._extents.append((start, first + taken - start))
+        while (done := len(blocks)) < count:
+            first, taken = self._space.free.take(count - done, expected - done, self._next)
+            self._next = first + taken
+            blocks += range(first, self._next)
+        self._blocks.update(blocks)
         return blocks
 
-    def seal(self, size_bytes: int, mask_key: bytes, digest: bytes) -> Content:
-        """Turn the blocks into a content, which others can hold too."""
-        self._check_growing()
-        content = Content(size_bytes, mask_key, digest, tuple(self._extents))
-        self._growing, self._extents = False, []
-        self._space._holds[mask_key] = 0
-        self._hold = self._space.holding(content)
-        return content
+    def seal(self, content: Content) -> Hold:
+        """Hold a new content. Each of its blocks must be reserved here, or in one that is held."""
+        self._check_open()
+        for block in self._space._use(content.root):
+            if block in self._blocks:
+                self._blocks.remove(block)
+            else:
+                self._space.shared[block] += 1
+        return Hold(self._space, content)
+
+    def give_back(self, blocks: Iterable[int]) -> None:
+        """Those of them that are still reserved."""
+        reserved = self._blocks.intersection(blocks)
+        self._blocks -= reserved
+        self._space._give_back(sorted(reserved))
 
     def release(self) -> None:
-        self._growing = False
-        while self._extents:
-            self._space.free.give_back(*self._extents.pop())
-        if self._hold is not None:
-            self._hold.release()
+        self._released = True
+        self.give_back(self._blocks)
 
-    def _check_growing(self) -> None:
-        if not self._growing:
+    def _check_open(self) -> None:
+        if self._released:
             raise SpaceError("a file cannot be written after it was finished or given up")
 
 

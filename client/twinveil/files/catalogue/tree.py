@@ -1,6 +1,5 @@
 """The catalogue in memory. A look-up makes no access, and follows no symlink."""
 
-import bisect
 import errno
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +14,7 @@ from twinveil.files.catalogue.entries import (
     Place,
     unpack,
 )
+from twinveil.files.catalogue.map_records import MapReader
 from twinveil.files.catalogue.paths import VolumePath, path_error
 
 
@@ -52,9 +52,10 @@ class Tree(Lookup):
     def __init__(self, records: Mapping[bytes, bytes]) -> None:
         self._folders: dict[int, dict[bytes, Entry]] = {}
         self._last_number = ROOT.number
+        maps = MapReader(records)
         for key, value in records.items():
             if key.startswith(KEY_PREFIX):
-                self.set(*unpack(key, value))
+                self.set(*unpack(key, value, maps))
 
     def at(self, place: Place) -> Entry | None:
         return self._folders.get(place[0], {}).get(place[1])
@@ -75,8 +76,12 @@ class Tree(Lookup):
         self._last_number += 1
         return self._last_number
 
+    def names(self, folder: Folder) -> Mapping[bytes, Entry]:
+        """What is in a folder, in no order. It is no copy, so a commit changes it."""
+        return self._folders.get(folder.number, {})
+
     def children(self, folder: Folder) -> list[tuple[bytes, Entry]]:
-        return sorted(self._folders.get(folder.number, {}).items())
+        return sorted(self.names(folder).items())
 
     def items(self) -> Iterator[tuple[Place, Entry]]:
         for number, children in self._folders.items():
@@ -95,15 +100,11 @@ class Tree(Lookup):
                 waiting += [((*path, name), x) for name, x in reversed(self.children(entry))]
 
     def files_using(self, blocks: Sequence[int]) -> list[VolumePath]:
-        ordered = sorted(blocks)
+        wanted = set(blocks)
         return [
             path
             for path, entry in self.walk(ROOT)
-            if isinstance(entry, File)
-            and any(
-                bisect.bisect_left(ordered, first) < bisect.bisect_left(ordered, first + count)
-                for first, count in entry.content.extents
-            )
+            if isinstance(entry, File) and not wanted.isdisjoint(entry.content.blocks())
         ]
 
 
@@ -124,9 +125,11 @@ class Overlay(Tree):
     def new_number(self) -> int:
         return self.base.new_number()
 
-    def children(self, folder: Folder) -> list[tuple[bytes, Entry]]:
-        merged = {**dict(self.base.children(folder)), **self._changed_in.get(folder.number, {})}
-        return sorted((name, entry) for name, entry in merged.items() if entry is not None)
+    def names(self, folder: Folder) -> Mapping[bytes, Entry]:
+        names = self.base.names(folder)
+        if (changed := self._changed_in.get(folder.number)) is None:
+            return names
+        return {name: entry for name, entry in {**names, **changed}.items() if entry is not None}
 
     def items(self) -> Iterator[tuple[Place, Entry]]:
         yield from (item for item in self.base.items() if item[0] not in self.changes)

@@ -51,7 +51,8 @@ def describe(path: VolumePath, entry: Entry) -> dict[str, Any]:
         "islink": isinstance(entry, Link),
     }
     if isinstance(entry, File):
-        info["digest"] = entry.content.digest.hex()
+        # fsspec's caches tell versions apart by this.
+        info["digest"] = (entry.content.digest or entry.content.root.name).hex()
     elif isinstance(entry, Link):
         info["destination"] = os.fsdecode(entry.target)
     return info

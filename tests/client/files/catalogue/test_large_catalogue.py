@@ -12,10 +12,12 @@ from tests.end_to_end import filled
 from tests.simulation.steps import BLOCKS, checkpoint, from_checkpoint, orders_of, simulated
 from twinveil import Access, Volume, VolumeFullError
 from twinveil.api import async_volume
+from twinveil.files.catalogue.block_map import from_extents
 from twinveil.files.catalogue.entries import Content, File, pack_entry
-from twinveil.files.catalogue.size_limit import _EXTENT_BYTES, PLANNED_FILE
+from twinveil.files.catalogue.map_records import StoredMaps
+from twinveil.files.catalogue.size_limit import _MAP_BYTES, PLANNED_FILE
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
-from twinveil.state.records import limit_bytes
+from twinveil.state.records import _cost, limit_bytes
 from twinveil.state.snapshot import Snapshot
 from twinveil_protocol.wire import messages as m
 
@@ -59,10 +61,12 @@ async def test_reads_never_bring_a_checkpoint_back_to_the_floor(world):
 
 
 def test_a_planned_file_is_never_shorter_than_the_real_one():
-    for count in (1, 16, 70_000):
-        content = Content(2**51, bytes(16), bytes(16), ((2**31 - 1, 2**17),) * count)
-        real = pack_entry(File(0o7777, -(2**63) * 10**9 + 999_999_999, content))
-        assert len(real) <= len(pack_entry(PLANNED_FILE)) + count * _EXTENT_BYTES
+    for count in (1, 16, 22, 32, 33, 65, 1025, 70_000):
+        root = from_extents([(2**30, count)], 0)
+        content = Content(2**51, bytes(16), bytes(16), root)
+        real = len(pack_entry(File(0o7777, -(2**63) * 10**9 + 999_999_999, content)))
+        real += sum(_cost(*x) for x in StoredMaps([]).change([root], []).records.items())
+        assert real <= len(pack_entry(PLANNED_FILE)) + count * _MAP_BYTES
 
 
 def test_a_large_catalogue_fits_a_tiny_volume_and_survives_every_recovery(tmp_path, file_agents):

@@ -11,16 +11,18 @@ from fsspec.caching import caches
 from tests.client.files.helpers import noise
 from tests.client.files.memory import WIDTH, MemoryVolume, assert_tiled
 from twinveil import AgentUnreachableError
-from twinveil.files.catalogue.entries import Content
+from twinveil.files.catalogue.entries import untagged
 from twinveil.files.catalogue.free_list import FreeList, SpaceError
 from twinveil.files.catalogue.space import Reservation, Space
+from twinveil.files.catalogue.suspects import overlapping
 from twinveil_protocol.support.workers import in_thread
 
 LAZY_CACHES = sorted(caches.keys() - {None, "all", "parts"})  # those fetch when they are read
 
 
 def content(number, *extents):
-    return Content(0, b"%16d" % number, b"", extents)
+    size_bytes = WIDTH * sum(count for _, count in extents)
+    return untagged(size_bytes, (number << 32).to_bytes(16), b"", extents)
 
 
 def blocks_in(extents):
@@ -45,7 +47,7 @@ def test_a_reservation_releases_once_and_then_takes_no_more(sealed):
     blocks = Reservation(space := Space(MemoryVolume(10), []))
     assert blocks.take(4, 4) == [0, 1, 2, 3]
     if sealed:
-        blocks.seal(1, b"key", b"")
+        blocks.seal(content(1, (0, 3))).release()
     blocks.release()
     Reservation(space).take(4, 4)
     blocks.release()
@@ -79,13 +81,13 @@ def test_overlapping_contents_free_a_block_with_its_last_claim():
         ]
         space = Space(MemoryVolume(60), stored)
         for one in stored:
-            rest = blocks_in(x for other in stored if other is not one for x in other.extents)
-            own = blocks_in(one.extents)
-            overlaps = bool(own & rest) or len(own) < sum(count for _, count in one.extents)
-            assert (one.mask_key in space.overlaps.keys) == overlaps
+            rest = {block for other in stored if other is not one for block in other.blocks()}
+            own = set(one.blocks())
+            overlaps = bool(own & rest) or len(own) < one.block_count
+            assert (one.mask_key in overlapping(stored, space.shared)) == overlaps
         while stored:
             space.holding(stored.pop(choose(len(stored)))).release()
-            used = blocks_in(extent for x in stored for extent in x.extents)
+            used = {block for x in stored for block in x.blocks()}
             assert blocks_in(space.free) == set(range(60)) - used
 
 
