@@ -65,8 +65,9 @@ async def _tagged(catalogue: Catalogue, content: Content, pad_to_bytes: int) -> 
         raise
     if tagger.intact:
         catalogue.suspects.clear(content)
-    result.set_result(replace(content, root=tagger.root, tagged=True) if tagger.intact else None)
-    return result.result()
+    tagged = replace(content, root=tagger.root, tagged=True) if tagger.intact else None
+    result.set_result(tagged)
+    return tagged
 
 
 async def _record(catalogue: Catalogue, path: VolumePath, old: Content, new: Content) -> None:

@@ -38,7 +38,7 @@ def verbs_on(fs, folder, monkeypatch):
     with open_volumes.using(fs._credentials) as opened:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
-                module, "with_files", lambda _, work, __=None: opened.run(work(opened.catalogue))
+                module, "with_files", lambda _, work, *__, **___: opened.run(work(opened.catalogue))
             )
         yield Verbs(opened, folder)
 
