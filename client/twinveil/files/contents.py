@@ -107,7 +107,10 @@ class Writer:
 
 
 class Receiver(Protocol):
-    """If it also has `async skip(size_bytes)`, that gets the holes, and otherwise `write` does."""
+    """If it also has `async skip(size_bytes)`, that gets the holes, and otherwise `write` does.
+
+    An empty file causes one write, of nothing.
+    """
 
     async def write(self, data: bytes) -> None: ...
 
@@ -142,7 +145,7 @@ class _Reading:
             await self._receiver.write(data)
         if last:
             if self._intact:
-                await self._skip_to(self._span.stop)
+                await (self._skip_to(self._span.stop) if self._span else self._receiver.write(b""))
             self._receiver.end(self._intact)
 
     def _checked(self, index: int, tag: bytes, stored: bytes) -> bytes:
