@@ -27,7 +27,7 @@ def settings(empty_fs: Fs, folder: Path, monkeypatch: pytest.MonkeyPatch) -> Ite
     with open_volumes.using(empty_fs._credentials) as opened:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
-                module, "with_files", lambda _, work, __=None: opened.run(work(opened.catalogue))
+                module, "with_files", lambda _, work, *__, **___: opened.run(work(opened.catalogue))
             )
         yield Settings(str(folder))
 
