@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from twinveil.oram.plans import Access
     from twinveil.recovery.check import Check, Damage
     from twinveil.recovery.new_volume import Recovery
+    from twinveil.recovery.repair import Repair
 
 # Loaded on first use, so that `twinveil --help` does not wait for numpy and aiohttp.
 _HOMES = {
@@ -44,6 +45,7 @@ _HOMES = {
     "Prices": "api.estimate",
     "estimate_volume": "api.estimate",
     "Recovery": "recovery.new_volume",
+    "Repair": "recovery.repair",
     "AgentLoad": "fleet.balancing",
     "Rebalance": "fleet.balancing",
     "Diagnosis": "fleet.diagnosis",
@@ -73,6 +75,7 @@ __all__ = [
     "Prices",
     "Rebalance",
     "Recovery",
+    "Repair",
     "StaleStateError",
     "Stats",
     "Status",

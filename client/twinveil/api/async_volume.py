@@ -50,6 +50,7 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         agents: str | Sequence[str],
         passphrase: str,
         tuning: Tuning | str = "default",
+        mirror: bool | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> "Opening":
         """Create a volume in the new or empty folder `path`, and return it open.
@@ -60,11 +61,16 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         folder. `tuning` is "default", "frugal", "economy" or a `Tuning`. `timeout` is how many
         seconds any call waits out an outage.
 
+        With `mirror`, each cloud keeps a copy of the other's levels, so that either can be lost. It
+        doubles the storage. By default two clouds get mirrors, unless an agent is too old for them,
+        which is logged as a warning. `mirror=True` raises AgentRefusedError instead.
+
         Raises VolumeExistsError if the folder is not empty.
         """
         clouds, invites = arguments.invites_or_local(agents)
         parameters = arguments.parameters_for(size, block_size, clouds, tuning)
         arguments.check_level_limit(parameters)
+        mirror = arguments.mirror(mirror, clouds)
         check_passphrase(passphrase)
         timeout = arguments.seconds(timeout)
 

@@ -77,11 +77,12 @@ class Estimate:
         bytes_sent: By the client, for each access.
         bytes_received: By the client, for each access.
         bytes_between_clouds: For each access.
-        stored_bytes: In all clouds, without a checkpoint.
+        stored_bytes: In all clouds, with any mirrors, but without a checkpoint.
         biggest_merge_bytes: The size of the largest level that a merge builds.
         merge_memory_bytes: The least memory with which an agent merges without scratch files.
         accesses_per_day: The use that the cost is for.
         monthly_cost: Dollars for "storage", "egress", "requests" and "agents", and their "total".
+        mirror: Whether the figures count mirrors.
     """
 
     size: int
@@ -103,6 +104,7 @@ class Estimate:
     merge_memory_bytes: int
     accesses_per_day: float
     monthly_cost: dict[str, float]
+    mirror: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,29 +123,33 @@ def estimate_volume(
     *,
     clouds: int = 2,
     tuning: Tuning | str = "default",
+    mirror: bool | None = None,
     accesses_per_day: float = 0,
     prices: Prices | None = None,
 ) -> Estimate:
     """Work out a volume's traffic, storage and cost, without creating it or contacting anyone.
 
-    `size`, `block_size` and `tuning` are as for `Volume.create`, but any size up to 1 PiB is
-    accepted, even one past what a volume supports. `accesses_per_day` and `prices` affect only the
-    monthly cost.
+    `size`, `block_size`, `tuning` and `mirror` are as for `Volume.create`, but any size up to 1 PiB
+    is accepted, even one past what a volume supports. `accesses_per_day` and `prices` affect only
+    the monthly cost.
     """
     if arguments.integer("size", size, 1, 2**200) > MAX_SIZE_BYTES:
         raise ValueError(f"size must be at most {format_size(MAX_SIZE_BYTES)}")
     _check_amount("accesses_per_day", accesses_per_day)
     clouds = arguments.integer("clouds", clouds, 1, 2)
     parameters = arguments.parameters_for(size, block_size, clouds, tuning, MAX_SIZE_BYTES)
+    mirrored = arguments.mirror(mirror, clouds) is not False
+    copies = 2 if mirrored else 1
     merges, width = _merges(parameters), parameters.slot_bytes
     sent, received, between = _traffic(parameters, merges)
-    stored = round(parameters.partitions * width * sum(x.presence * x.level.size for x in merges))
+    slots = parameters.partitions * sum(x.presence * x.level.size for x in merges)
+    stored = copies * round(slots * width)
     stash = round((parameters.stash_reserve + 1) * (_row_bytes(block_size) + _row_bytes(8)))
 
     prices, accesses = prices or Prices(), accesses_per_day * _DAYS_PER_MONTH
     # An agent's cache only lowers this: a GET for each slot read, and one for each source.
     gets = sum(x.presence + x.per_access * len(x.sources) for x in merges)
-    puts = sum(x.per_access for x in merges)
+    puts = copies * sum(x.per_access for x in merges)
     cost = {
         "storage": stored / 1e9 * prices.storage,
         "egress": accesses * (received + between) / 1e9 * prices.egress,
@@ -170,6 +176,7 @@ def estimate_volume(
         merge_memory_bytes=2 * parameters.largest_level * width,
         accesses_per_day=accesses_per_day,
         monthly_cost=cost | {"total": sum(cost.values())},
+        mirror=mirrored,
     )
 
 

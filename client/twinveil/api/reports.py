@@ -57,10 +57,14 @@ class Status:
         stash_blocks: Blocks that wait on the client's disk for a merge.
         merges_due: Merges that are yet to be planned.
         unfinished_plans: Reads and merges that are planned but not finished.
-        stored_bytes: In all clouds, not counting what only a checkpoint keeps.
+        stored_bytes: In all clouds, with mirrors, but without what only a checkpoint keeps.
         checkpoint_at: The time of the last checkpoint, or None.
         failed_checks: Checks that failed in the volume's whole life, even if a retry succeeded.
         unfinished_load: Whether a load has begun, and is neither finished nor abandoned.
+        mirror: Whether each level is also kept in the other cloud.
+        unfinished_copies: Whether `set_mirror` or a rebuild has copies left to make, which `repair`
+            does. Until then, no cloud may be lost.
+        repairs: Damaged levels, mirrors and checkpoints that were mended in the volume's life.
     """
 
     id: str
@@ -79,6 +83,9 @@ class Status:
     checkpoint_at: datetime | None
     failed_checks: int = 0
     unfinished_load: bool = False
+    mirror: bool = False
+    unfinished_copies: bool = False
+    repairs: int = 0
 
 
 def status_of(state: State) -> Status:
@@ -100,10 +107,13 @@ def status_of(state: State) -> Status:
         stash_blocks=len(state.stash.places),
         merges_due=sum(p.debt // parameters.tuning.reads_per_merge for p in state.partitions),
         unfinished_plans=len(state.plans),
-        stored_bytes=slots * parameters.slot_bytes,
+        stored_bytes=slots * parameters.slot_bytes * (2 if meta.mirror else 1),
         checkpoint_at=(
             None if meta.checkpoint_at is None else datetime.fromtimestamp(meta.checkpoint_at, UTC)
         ),
         failed_checks=meta.failed_checks,
         unfinished_load=state.load is not None,
+        mirror=meta.mirror,
+        unfinished_copies=meta.copies_owed,
+        repairs=meta.repairs,
     )

@@ -9,13 +9,15 @@ from twinveil.fleet.diagnosis import Diagnosis, diagnose
 from twinveil.fleet.roster import Roster
 from twinveil.recovery.check import Check, check_levels
 from twinveil.recovery.checkpoint import take_checkpoint
+from twinveil.recovery.read_out import Progress
+from twinveil.recovery.repair import Repair
 from twinveil.setup import arguments
 from twinveil_protocol.transport.websocket import dial_as_stranger
 from twinveil_protocol.wire.invite import Invite
 
 
 class Upkeep:
-    """The methods of `AsyncVolume` for checkpoints, checks, growth and changes of agents."""
+    """The methods of `AsyncVolume` for checkpoints, repairs, growth and changes of agents."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -36,6 +38,23 @@ class Upkeep:
         async with self._engine.paused():
             return await check_levels(self._engine)
 
+    async def repair(self, *, progress: Progress | None = None) -> Repair:
+        """Find and mend all damaged levels, mirrors and checkpoints, from the other cloud.
+
+        Other calls go on meanwhile. `progress(done, total)` counts partitions. The result lists
+        what was mended, and what could not be.
+        """
+        return await self._roster.repair(progress)
+
+    async def set_mirror(self, on: bool, *, progress: Progress | None = None) -> None:
+        """Turn mirrors on or off. Other calls go on meanwhile, and repeating it resumes it.
+
+        `progress(done, total)` counts partitions. If the volume has a checkpoint, this takes a new
+        one. Raises AgentRefusedError if an agent is too old for mirrors, or its quota too small.
+        """
+        self._check_renewable()
+        await self._roster.set_mirror(arguments.flag("on", on), progress)
+
     async def diagnose(self) -> Diagnosis:
         """Try each link and store. Open with `connect=False` to diagnose a volume that is down."""
         self._engine.check_running()
@@ -49,30 +68,40 @@ class Upkeep:
         await self._roster.grow(blocks)
 
     async def add_agent(
-        self, invite: str, *, cloud: int | None = None, replaces: str | None = None
+        self,
+        invite: str,
+        *,
+        cloud: int | None = None,
+        replaces: str | None = None,
+        progress: Progress | None = None,
     ) -> str:
         """Give the agent behind `invite` its share of a cloud's partitions, and return its name.
 
         `replaces` names an agent whose partitions the new one gets instead, and which is then
-        removed. If the two share a store, the old one may be dead. `cloud` (0 or 1) is needed
-        unless `replaces` or a shared store shows which cloud is meant.
+        removed. `cloud` (0 or 1) is needed unless `replaces` or a shared store shows which cloud
+        is meant.
+
+        The old agent may be dead if the two share a store, or if the volume has mirrors: open the
+        volume with `connect=False` then. What it had is rebuilt from the other cloud, while later
+        calls wait and `progress(done, total)` counts partitions. Repeating the call resumes that.
         """
         if replaces is not None:
-            self._check_removable()
+            self._check_renewable()
         if cloud is not None:
             cloud = arguments.integer("cloud", cloud, 0, self._engine.state.parameters.clouds - 1)
-        return (await self._roster.add(Invite.decode(invite), cloud, replaces)).name
+        return (await self._roster.add(Invite.decode(invite), cloud, replaces, progress)).name
 
     async def remove_agent(self, agent: str) -> None:
-        """Hand an agent's partitions to others. It may be dead if one of them shares its store.
+        """Hand an agent's partitions to the others of its cloud.
 
-        `agent` is a name or an address. If the volume has a checkpoint, this takes a new one.
+        `agent` is a name or an address. It may be dead if one of them shares its store, or if the
+        volume has mirrors. If the volume has a checkpoint, this takes a new one.
         """
-        self._check_removable()
+        self._check_renewable()
         await self._roster.remove(agent)
 
-    def _check_removable(self) -> None:
-        """A removal replaces the checkpoint, which a load would refuse only halfway through."""
+    def _check_renewable(self) -> None:
+        """For a change that replaces the checkpoint, which a load would refuse only halfway."""
         if self._engine.state.meta.checkpoint_at is not None:
             self._engine.context.check_not_loading()
 

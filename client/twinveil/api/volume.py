@@ -21,6 +21,7 @@ from twinveil.oram.plans import Access
 from twinveil.recovery.check import Check
 from twinveil.recovery.new_volume import Recovery
 from twinveil.recovery.read_out import Progress
+from twinveil.recovery.repair import Repair
 from twinveil.state.folder import PathLike
 from twinveil.state.state import Contents
 from twinveil_protocol.wire.arrays import Buffer
@@ -60,6 +61,7 @@ class Volume:
         agents: str | Sequence[str],
         passphrase: str,
         tuning: Tuning | str = "default",
+        mirror: bool | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> "Volume":
         """Create a volume in the new or empty folder `path`, and return it open.
@@ -69,6 +71,10 @@ class Volume:
         for trying and testing and hides nothing from the machine's owner. `passphrase` seals the
         folder. `tuning` is "default", "frugal", "economy" or a `Tuning`. `timeout` is how many
         seconds any call waits out an outage.
+
+        With `mirror`, each cloud keeps a copy of the other's levels, so that either can be lost. It
+        doubles the storage. By default two clouds get mirrors, unless an agent is too old for them,
+        which is logged as a warning. `mirror=True` raises AgentRefusedError instead.
 
         Raises VolumeExistsError if the folder is not empty.
         """
@@ -80,6 +86,7 @@ class Volume:
                 agents=agents,
                 passphrase=passphrase,
                 tuning=tuning,
+                mirror=mirror,
                 timeout=timeout,
             )
         )
@@ -255,6 +262,22 @@ class Volume:
         """Have the agents hash again all that they store. Later calls wait until it is done."""
         return self._thread.run(self._volume.check())
 
+    def repair(self, *, progress: Progress | None = None) -> Repair:
+        """Find and mend all damaged levels, mirrors and checkpoints, from the other cloud.
+
+        Other calls go on meanwhile. `progress(done, total)` counts partitions. The result lists
+        what was mended, and what could not be.
+        """
+        return self._thread.run(self._volume.repair(progress=progress))
+
+    def set_mirror(self, on: bool, *, progress: Progress | None = None) -> None:
+        """Turn mirrors on or off. Other calls go on meanwhile, and repeating it resumes it.
+
+        `progress(done, total)` counts partitions. If the volume has a checkpoint, this takes a new
+        one. Raises AgentRefusedError if an agent is too old for mirrors, or its quota too small.
+        """
+        self._thread.run(self._volume.set_mirror(on, progress=progress))
+
     def diagnose(self) -> Diagnosis:
         """Try each link and store. Open with `connect=False` to diagnose a volume that is down."""
         return self._thread.run(self._volume.diagnose())
@@ -264,20 +287,32 @@ class Volume:
         self._thread.run(self._volume.grow(size))
 
     def add_agent(
-        self, invite: str, *, cloud: int | None = None, replaces: str | None = None
+        self,
+        invite: str,
+        *,
+        cloud: int | None = None,
+        replaces: str | None = None,
+        progress: Progress | None = None,
     ) -> str:
         """Give the agent behind `invite` its share of a cloud's partitions, and return its name.
 
         `replaces` names an agent whose partitions the new one gets instead, and which is then
-        removed. If the two share a store, the old one may be dead. `cloud` (0 or 1) is needed
-        unless `replaces` or a shared store shows which cloud is meant.
+        removed. `cloud` (0 or 1) is needed unless `replaces` or a shared store shows which cloud
+        is meant.
+
+        The old agent may be dead if the two share a store, or if the volume has mirrors: open the
+        volume with `connect=False` then. What it had is rebuilt from the other cloud, while later
+        calls wait and `progress(done, total)` counts partitions. Repeating the call resumes that.
         """
-        return self._thread.run(self._volume.add_agent(invite, cloud=cloud, replaces=replaces))
+        return self._thread.run(
+            self._volume.add_agent(invite, cloud=cloud, replaces=replaces, progress=progress)
+        )
 
     def remove_agent(self, agent: str) -> None:
-        """Hand an agent's partitions to others. It may be dead if one of them shares its store.
+        """Hand an agent's partitions to the others of its cloud.
 
-        `agent` is a name or an address. If the volume has a checkpoint, this takes a new one.
+        `agent` is a name or an address. It may be dead if one of them shares its store, or if the
+        volume has mirrors. If the volume has a checkpoint, this takes a new one.
         """
         self._thread.run(self._volume.remove_agent(agent))
 

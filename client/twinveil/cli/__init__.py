@@ -43,6 +43,8 @@ VERBS = (
     "key passwd",
     "restore",
     "check",
+    "repair",
+    "mirror",
     "salvage",
     "destroy",
     "doctor",

@@ -104,9 +104,15 @@ class Settings:
         ):
             return await work(volume)
 
-    def perform(self, request: "Request[T]") -> T:
-        """Open the volume for one request, or pass it to the command that has the volume open."""
-        alone = partial(self._hold, work=request.carry_out, connect=request.needs_every_agent)
+    def perform(
+        self, request: "Request[T]", here: Callable[["AsyncVolume"], Awaitable[T]] | None = None
+    ) -> T:
+        """Open the volume for one request, or pass it to the command that has the volume open.
+
+        In the first case `here` carries it out, if given: with a progress bar, say.
+        """
+        work = here or request.carry_out
+        alone = partial(self._hold, work=work, connect=request.needs_every_agent)
         return self._alone_or_through_holder(alone, request)
 
     def status(self) -> "Status":

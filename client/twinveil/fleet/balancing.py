@@ -59,7 +59,7 @@ class Rebalance:
 async def rebalance(engine: Engine, dry_run: bool) -> Rebalance:
     """Even out the agents' loads in each cloud, or with `dry_run` only say what would move."""
     parameters, loads, plans = engine.state.meta.parameters, [], []
-    unit = parameters.size_bytes / parameters.partitions
+    unit = engine.state.meta.counted_bytes / parameters.partitions
     for cloud, homes in enumerate(engine.state.meta.placement):
         members = members_of(engine, cloud)
         moves, servers = await _plan(engine, cloud, members, placement.iterative_lp)
@@ -83,18 +83,26 @@ async def spread(engine: Engine, cloud: int, members: Sequence[Member]) -> None:
     await _announce(engine)
 
 
+def shared_evenly(homes: Sequence[int], leaving: Member, heirs: Sequence[Member]) -> dict[int, int]:
+    """An heir for each partition of an agent. Nobody is asked, since the agent may be dead."""
+    owned = [p for p, agent in enumerate(homes) if agent == leaving.index]
+    counts = [placement.Server(carried=homes.count(x.index)) for x in heirs]
+    chosen = placement.place([1] * len(owned), counts, None, placement.greedy)
+    return {p: heirs[i].index for p, i in zip(owned, chosen, strict=True)}
+
+
 def members_of(engine: Engine, cloud: int) -> list[Member]:
     return [member for member in engine.state.meta.members if member.cloud == cloud]
 
 
 async def _server(engine: Engine, member: Member) -> placement.Server:
     """In units of one partition, since obliviousness gives every partition the same load."""
-    parameters = engine.state.meta.parameters
-    partition_bytes = parameters.size_bytes / parameters.partitions
+    meta = engine.state.meta
+    partition_bytes = meta.counted_bytes / meta.parameters.partitions
 
     async def survey(links: Links) -> placement.Server:
         link = links[member.index]
-        order = m.Survey(op=links.op(), volume=engine.state.meta.keys.volume)
+        order = m.Survey(op=links.op(), volume=meta.keys.volume)
         carried = (await link.ask(order, m.Carried)).share_bytes
         free_bytes = (link.welcome.capacity_bytes or math.inf) - carried
         return placement.Server(

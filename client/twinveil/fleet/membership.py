@@ -7,22 +7,23 @@ from functools import partial
 
 from twinveil.engine.engine import Engine
 from twinveil.errors import AgentRefusedError, AgentUnreachableError
-from twinveil.fleet import placement
-from twinveil.fleet.balancing import members_of, spread
+from twinveil.fleet.balancing import members_of, shared_evenly, spread
 from twinveil.fleet.growth import reserve
 from twinveil.fleet.moving import move_partitions
-from twinveil.fleet.sharing import lacks_levels, proven_sharer
+from twinveil.fleet.rebuilding import SIGN_OF_LIFE_SECONDS, hand_over, lost_agents, rebuild
+from twinveil.fleet.sharing import is_emptied, lacks_levels, proven_sharer
 from twinveil.links import enrolment
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
 from twinveil.recovery.checkpoint import take_checkpoint
+from twinveil.recovery.read_out import Progress
 from twinveil.state.meta import Member, find_member, readdress
+from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.invite import Invite
 from twinveil_protocol.wire.limits import MAX_AGENTS
 
 _DISMISSAL_SECONDS = 5
-_SIGN_OF_LIFE_SECONDS = 3
 
 
 class Membership:
@@ -40,33 +41,49 @@ class Membership:
         self._dial_as_stranger = dial_as_stranger
         self._now = now
 
-    async def add(self, invite: Invite, cloud: int | None, replaces: str | None) -> Member:
+    async def add(
+        self, invite: Invite, cloud: int | None, replaces: str | None, progress: Progress | None
+    ) -> Member:
         """Repeating an add that was interrupted finishes it."""
-        leaving = None if replaces is None else find_member(self._meta.members, replaces)
+        leaving = None if replaces is None else self._to_be_replaced(replaces, invite)
         known = [x for x in self._meta.members if x.fingerprint == invite.fingerprint]
-        if known and known[0] is leaving:
-            raise ValueError("an agent cannot replace itself")
         if leaving is not None and cloud not in (None, leaving.cloud):
             raise ValueError(f"{leaving.title} is in cloud {leaving.cloud}, not {cloud}")
         cloud = cloud if leaving is None else leaving.cloud
         if known and cloud not in (None, known[0].cloud):
             raise ValueError(f"{known[0].title} cannot serve both clouds of a volume")
-        member = known[0] if known else await self._enrol(invite, cloud, leaving)
-        if leaving is not None:
-            await self._remove(leaving, heir=member)
-        else:
+        present = leaving if leaving in self._meta.members else None
+        lost = await lost_agents(self._engine, present, invite.fingerprint) if present else []
+        member = known[0] if known else await self._enrol(invite, cloud, present, lost)
+        if leaving is None:
             await self._try_peer_links(member)
+        else:
+            await self._remove(leaving, member, lost, progress)
+        if leaving is None or member.index not in self._meta.placement[member.cloud]:
             await spread(self._engine, member.cloud, members_of(self._engine, member.cloud))
         return member
 
-    async def _enrol(self, invite: Invite, cloud: int | None, leaving: Member | None) -> Member:
+    def _to_be_replaced(self, agent: str, invite: Invite) -> Member:
+        """It may have left already, and its heir may have its address."""
+        meta = self._meta
+        others = [x for x in meta.members if x.fingerprint != invite.fingerprint]
+        for candidates in (others, *([x] for x in reversed(meta.former) if x.joined)):
+            with contextlib.suppress(ValueError):
+                if (found := find_member(candidates, agent)).fingerprint != invite.fingerprint:
+                    return found
+        find_member(meta.members, agent)
+        raise ValueError("an agent cannot replace itself")
+
+    async def _enrol(
+        self, invite: Invite, cloud: int | None, leaving: Member | None, lost: list[Member]
+    ) -> Member:
         meta, everyone = self._meta, self._meta.members + self._meta.former
         if meta.local or len(meta.members) == MAX_AGENTS:
             raise ValueError(f"a volume has at most {MAX_AGENTS} agents, and a local one no more")
         # Enrolling can be repeated, so a mistake found below does not cost the invite.
         welcome = await enrolment.enrol(self._dial_as_stranger, invite, meta.identity.certificate)
         member = enrolment.as_member(max(x.index for x in everyone) + 1, 0, invite, welcome)
-        if (sharer := await self._sharer(member, leaving)) is not None:
+        if (sharer := await self._sharer(member, leaving, lost)) is not None:
             member.store = sharer.store
         if cloud is None:
             # The cloud comes from the user or from proof, and never from what the agent says.
@@ -78,7 +95,7 @@ class Membership:
         member.cloud = cloud
         enrolment.check_apart(member, everyone)
         enrolment.check_fits(meta.parameters, member.title, welcome)
-        await reserve(self._engine, member, meta.parameters)
+        await reserve(self._engine, member, meta.parameters, meta.mirror)
 
         def join() -> None:
             # An agent that comes back starts afresh, whatever it remembers of its last time.
@@ -90,19 +107,28 @@ class Membership:
         await self._engine.between_sessions(join)
         return member
 
-    async def _sharer(self, newcomer: Member, leaving: Member | None) -> Member | None:
+    async def _sharer(
+        self, newcomer: Member, leaving: Member | None, lost: list[Member]
+    ) -> Member | None:
         """An agent whose store the newcomer shares. A false claim to one is refused."""
-        claimed = next((x for x in self._meta.members if x.store == newcomer.store), None)
+        claimants = [x for x in self._meta.members if x.store == newcomer.store]
+        claimed, provable = next(iter(claimants), None), not lost
         try:
-            if leaving is not None:
-                timeout = min(self._engine.timeout, _SIGN_OF_LIFE_SECONDS)
+            if provable and leaving is not None:
+                timeout = min(self._engine.timeout, SIGN_OF_LIFE_SECONDS)
                 await ask_agent(self._engine.dial, leaving, timeout, lambda _: asyncio.sleep(0))
-            sharer = await proven_sharer(self._engine, newcomer)
+            if provable:
+                sharer = await proven_sharer(self._engine, newcomer)
         except (AgentUnreachableError, AgentRefusedError):
             if leaving is None:
                 raise
+            provable = False
+        if not provable:
             # The user has named the cloud, so all that is at stake is whether the levels are there.
             sharer = None if not claimed or await lacks_levels(self._engine, newcomer) else claimed
+            orphaned = claimants and all(x in lost for x in claimants)
+            if sharer is None and orphaned and await is_emptied(self._engine, newcomer):
+                return None
         if claimed is not None and sharer is None:
             raise ValueError(
                 f"{newcomer.title} reports the same store as {claimed.title}, but does not see "
@@ -122,36 +148,46 @@ class Membership:
 
     async def remove(self, agent: str) -> None:
         """Repeating a removal that was interrupted finishes it."""
-        unfinished = [member for member in self._meta.former if member.joined]
-        await self._remove(find_member(self._meta.members + unfinished, agent), heir=None)
-
-    async def _remove(self, member: Member, heir: Member | None) -> None:
-        meta = self._meta
+        meta, lost = self._meta, list[Member]()
+        member = find_member(meta.members + [x for x in meta.former if x.joined], agent)
         if member in meta.members:
             others = [x for x in members_of(self._engine, member.cloud) if x is not member]
             if not others:
                 raise ValueError(f"{member.title} is the last in its cloud: add another first")
-            homes = meta.placement[member.cloud]
-            owned = [p for p, agent in enumerate(homes) if agent == member.index]
-            sharing = [x for x in others if x.store == member.store]
-            if heir is not None or sharing:
-                # Evenly and without asking anyone, since this is also how a dead agent leaves.
-                heirs = [heir] if heir is not None else sharing
-                counts = [placement.Server(carried=homes.count(x.index)) for x in heirs]
-                chosen = placement.place([1] * len(owned), counts, None, placement.greedy)
-                moves = {p: heirs[i].index for p, i in zip(owned, chosen, strict=True)}
-                await move_partitions(self._engine, member.cloud, moves)
-            elif owned:
-                await spread(self._engine, member.cloud, others)
-            await self._engine.between_sessions(partial(self._drop, member))
+            if all(x.store != member.store for x in others):
+                lost = await lost_agents(self._engine, member)
+        await self._remove(member, None, lost, None)
+
+    async def _remove(
+        self, member: Member, heir: Member | None, lost: list[Member], progress: Progress | None
+    ) -> None:
+        engine, meta = self._engine, self._meta
+        if lost:
+            await hand_over(engine, lost, heir, self._drop)
+        elif member in meta.members:
+            await self._move_away(member, heir)
+            await engine.between_sessions(partial(self._drop, member))
+        if meta.copies_owed:
+            await rebuild(engine, progress)
         # The last checkpoint needs this agent, and so must be replaced before the agent leaves.
-        async with self._engine.paused(settle=meta.checkpoint_at is not None):
+        async with engine.paused(settle=meta.checkpoint_at is not None):
             if meta.checkpoint_at is not None:
-                await take_checkpoint(self._engine, self._now())
+                await take_checkpoint(engine, self._now())
             else:
-                await self._engine.in_session(lambda session: session.touch())
+                await engine.in_session(lambda session: session.touch())
+        await together(*map(self._let_go, lost or [member]))
+
+    async def _move_away(self, member: Member, heir: Member | None) -> None:
+        homes = self._meta.placement[member.cloud]
+        others = [x for x in members_of(self._engine, member.cloud) if x is not member]
+        if heirs := [heir] if heir is not None else [x for x in others if x.store == member.store]:
+            await move_partitions(self._engine, member.cloud, shared_evenly(homes, member, heirs))
+        elif member.index in homes:
+            await spread(self._engine, member.cloud, others)
+
+    async def _let_go(self, member: Member) -> None:
         with contextlib.suppress(AgentUnreachableError, AgentRefusedError):
-            shared = any(x.store == member.store for x in meta.members)
+            shared = any(x.store == member.store for x in self._meta.members)
             await self._dismiss(member, m.Leave if shared else m.Destroy, _DISMISSAL_SECONDS)
             member.joined = False
             self._engine.state.save_meta()

@@ -10,9 +10,12 @@ from collections.abc import Mapping
 from functools import partial
 
 from twinveil.engine.engine import Engine
+from twinveil.engine.repair.mender import Mender
 from twinveil.engine.session import Session
+from twinveil.errors import IntegrityError
 from twinveil.links.link import FailedCheckError
-from twinveil.oram.schedule import Level
+from twinveil.links.links import Links
+from twinveil.oram.faults.mirrors import Copy, copies
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 
@@ -39,40 +42,56 @@ async def move_partitions(engine: Engine, cloud: int, homes: Mapping[int, int]) 
         group = dict(copied[start : start + _PARTITIONS_PER_PAUSE])
         async with engine.paused():
             with engine.context.transfer(largest_bytes // 10):
-                await engine.in_session(partial(_copy_and_switch, cloud, group, Counter()))
+                await engine.in_session(partial(_copy_and_switch, engine, cloud, group, Counter()))
 
 
 async def _copy_and_switch(
-    cloud: int, homes: dict[int, int], attempts: Counter[tuple[int, int]], session: Session
+    engine: Engine, cloud: int, homes: dict[int, int], attempts: Counter[Copy], session: Session
 ) -> None:
     state, links = session.state, session.links
     await session.touch()  # the last checkpoint's placement is about to be wrong
     old = {p: session.agent(cloud, p) for p, to in homes.items() if session.agent(cloud, p) != to}
-    levels = {p: [x for x in state.partitions[p].levels if x.holder == cloud] for p in old}
-
-    async def copy(partition: int, level: Level) -> None:
-        source, target, op = old[partition], homes[partition], links.op()
-        expect = m.Expect(
-            op=op,
-            source=source,
-            partition=partition,
-            number=0,
-            build=level.build,
-            attempt=attempts[partition, level.build],
-            size=level.size,
-        )
-        held = links[target].ask(expect, m.Digest)
-        order = m.Copy(op=op, to=target, partition=partition, build=level.build)
-        await links[source].ask(order, m.Done)
-        if (await held).digest != level.digest:
-            attempts[partition, level.build] += 1
-            raise FailedCheckError("a copied level does not verify")
-
-    await together(*(copy(p, level) for p in old for level in levels[p]))
+    known = copies((state.partitions[p] for p in old), state.meta.placement, state.meta.mirror)
+    moving = [copy for copy in known if copy.agent == old[copy.partition]]
+    if state.meta.mirror:
+        await _mend_at(Mender(engine.context, session), homes, moving, known)
+    else:
+        await together(*(_send(links, x, homes[x.partition], attempts) for x in moving))
     for partition in old:
         state.meta.placement[cloud][partition] = homes[partition]
     state.save_meta()
     await state.journal.durable()
     for partition, agent in old.items():
-        builds = tuple(level.build for level in levels[partition])
+        builds = tuple(copy.build for copy in moving if copy.partition == partition)
         await links[agent].ask(m.Retire(op=links.op(), partition=partition, builds=builds), m.Done)
+
+
+async def _mend_at(
+    mender: Mender, homes: dict[int, int], moving: list[Copy], known: list[Copy]
+) -> None:
+    """Each copy comes from the old agent if it is sound there, and else from the other cloud."""
+    moved = (copy._replace(agent=homes[copy.partition]) for copy in moving)
+    if not all(await together(*(mender.mend(copy, known) for copy in moved))):
+        raise IntegrityError(
+            "no sound copy of a level could be had, so its partition was not moved: "
+            "see `twinveil check` and `twinveil doctor`"
+        )
+
+
+async def _send(links: Links, level: Copy, target: int, attempts: Counter[Copy]) -> None:
+    """With no mirrors, in the way that agents of every release know."""
+    partition, build, op = level.partition, level.build, links.op()
+    expect = m.Expect(
+        op=op,
+        source=level.agent,
+        partition=partition,
+        number=0,
+        build=build,
+        attempt=attempts[level],
+        size=level.size,
+    )
+    held = links[target].ask(expect, m.Digest)
+    await links[level.agent].ask(m.Copy(op=op, to=target, partition=partition, build=build), m.Done)
+    if (await held).digest != level.digest:
+        attempts[level] += 1
+        raise FailedCheckError("a copied level does not verify")

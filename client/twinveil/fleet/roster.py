@@ -1,14 +1,17 @@
-"""The one way in to every change of a volume's agents, placement or size."""
+"""The one way in to every change of a volume's agents, placement, size or mirrors."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from twinveil.engine.engine import Engine
-from twinveil.fleet import balancing, growth
+from twinveil.fleet import balancing, growth, mirroring
 from twinveil.fleet.balancing import Rebalance
 from twinveil.fleet.membership import Membership
 from twinveil.links.enrolment import StrangerDialer
+from twinveil.recovery.checkpoint import take_checkpoint
+from twinveil.recovery.read_out import Progress
+from twinveil.recovery.repair import Repair, repair
 from twinveil.state.meta import Member
 from twinveil_protocol.wire.invite import Invite
 
@@ -20,12 +23,19 @@ class Roster:
         self, engine: Engine, dial_as_stranger: StrangerDialer, now: Callable[[], float]
     ) -> None:
         self._engine = engine
+        self._now = now
         self._membership = Membership(engine, dial_as_stranger, now)
         self._changing = asyncio.Lock()
 
-    async def add(self, invite: Invite, cloud: int | None, replaces: str | None) -> Member:
+    async def add(
+        self,
+        invite: Invite,
+        cloud: int | None,
+        replaces: str | None,
+        progress: Progress | None = None,
+    ) -> Member:
         async with self._alone():
-            return await self._membership.add(invite, cloud, replaces)
+            return await self._membership.add(invite, cloud, replaces, progress)
 
     async def remove(self, agent: str) -> None:
         async with self._alone():
@@ -42,6 +52,19 @@ class Roster:
     async def grow(self, blocks: int) -> None:
         async with self._alone():
             await growth.grow(self._engine, blocks)
+
+    async def set_mirror(self, on: bool, progress: Progress | None = None) -> None:
+        engine, meta = self._engine, self._engine.state.meta
+        async with self._alone():
+            concerned = on or meta.mirror
+            await (mirroring.turn_on if on else mirroring.turn_off)(engine, progress)
+            if concerned and meta.checkpoint_at is not None:
+                async with engine.paused(settle=True):
+                    await take_checkpoint(engine, self._now())
+
+    async def repair(self, progress: Progress | None = None) -> Repair:
+        async with self._alone():
+            return await repair(self._engine, progress)
 
     @asynccontextmanager
     async def _alone(self) -> AsyncIterator[None]:

@@ -4,6 +4,7 @@ Its own word is not enough. A store's id is copied with the store, and anybody c
 newcomer that was believed would be given that cloud's keys, and partitions whose levels it lacks.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 from twinveil.engine.engine import Engine
@@ -11,6 +12,7 @@ from twinveil.engine.session import Session
 from twinveil.links.browser import Browser
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
+from twinveil.oram.faults.mirrors import Copy, copies
 from twinveil.state.meta import Member
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
@@ -50,18 +52,31 @@ async def _prove(engine: Engine, newcomer: Member, session: Session) -> Member |
 
 
 async def lacks_levels(engine: Engine, newcomer: Member) -> bool:
-    """For when no agent can write a secret: whether the store that it claims is an old copy.
+    """For when no agent can write a secret: whether the store that it claims is an old copy."""
+    return await count_missing(engine, newcomer, _copies_in(engine, newcomer.store)) > 0
 
-    An agent of revision 1 cannot be asked, and is taken at its word.
-    """
-    state = engine.state
-    sharing = {member.index for member in state.meta.members if member.store == newcomer.store}
 
-    async def ask(links: Links) -> bool:
-        if (link := links[newcomer.index]).welcome.revision < 2:
-            return False
-        levels = tuple(level[:2] for level in state.proven_levels() if level[2] in sharing)
-        order = m.Inventory(op=links.op(), volume=state.meta.keys.volume, levels=levels)
-        return (await link.ask(order, m.Missing)).count > 0
+async def is_emptied(engine: Engine, newcomer: Member) -> bool:
+    """Whether the store that it claims has none of the copies that belong there."""
+    belonging = _copies_in(engine, newcomer.store)
+    return await count_missing(engine, newcomer, belonging) == len(belonging)
 
-    return await ask_agent(engine.dial, newcomer, engine.timeout, ask)
+
+def _copies_in(engine: Engine, store: bytes) -> list[Copy]:
+    meta = engine.state.meta
+    sharing = {member.index for member in meta.members if member.store == store}
+    everywhere = copies(engine.state.partitions, meta.placement, meta.mirror)
+    return [copy for copy in everywhere if copy.agent in sharing and copy.digest is not None]
+
+
+async def count_missing(engine: Engine, member: Member, wanted: Sequence[Copy]) -> int:
+    """An agent of revision 1 cannot be asked. It is taken to have its levels, and no mirror."""
+
+    async def ask(links: Links) -> int:
+        if (link := links[member.index]).welcome.revision < 2:
+            return sum(copy.mirror for copy in wanted)
+        levels = tuple((copy.partition, copy.build) for copy in wanted)
+        order = m.Inventory(op=links.op(), volume=engine.state.meta.keys.volume, levels=levels)
+        return (await link.ask(order, m.Missing)).count
+
+    return await ask_agent(engine.dial, member, engine.timeout, ask)

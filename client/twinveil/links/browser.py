@@ -58,5 +58,16 @@ class Browser:
 
         return await self._requester.run(fetch, PIECE_BYTES)
 
+    async def mirror(self, partition: int, build: int, size: int) -> memoryview:
+        """The same, of its mirror."""
+
+        async def fetch(links: Links) -> memoryview:
+            if not (link := links[self.member.index]).keeps_mirrors:
+                return memoryview(b"")
+            order = m.FetchMirror(op=links.op(), partition=partition, build=build)
+            return await link.download(order, size * self._slot_bytes)
+
+        return await self._requester.run(fetch, PIECE_BYTES)
+
     async def close(self) -> None:
         await self._requester.close()

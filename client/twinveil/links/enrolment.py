@@ -1,10 +1,11 @@
 """Turning invites into members of a volume."""
 
 import contextlib
-from collections.abc import Awaitable, Callable
+import logging
+from collections.abc import Awaitable, Callable, Sequence
 
 from twinveil.errors import AgentRefusedError, AgentUnreachableError, TwinveilError
-from twinveil.links.link import AgentTroubleError, FailedCheckError, greet
+from twinveil.links.link import AgentTroubleError, FailedCheckError, check_keeps_mirrors, greet
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
 from twinveil.oram.parameters import Parameters
@@ -15,6 +16,8 @@ from twinveil_protocol.support.human import format_size
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError
 from twinveil_protocol.wire.invite import Invite
+
+log = logging.getLogger("twinveil")
 
 StrangerDialer = Callable[[str, bytes], Awaitable[Channel]]
 
@@ -76,6 +79,25 @@ def check_fits(parameters: Parameters, title: str, welcome: m.Welcome) -> None:
             f"this volume's biggest merge is {format_size(level_bytes)}, and {title} takes "
             f"{format_size(welcome.max_level_bytes)}. Give it {needs}, or use smaller blocks"
         )
+
+
+def will_mirror(
+    wanted: bool | None, members: Sequence[Member], welcomes: Sequence[m.Welcome]
+) -> bool:
+    """Whether a new volume gets mirrors. With None it does if all its agents can keep them."""
+    try:
+        for member, welcome in zip(members, welcomes, strict=True):
+            if wanted is not False:
+                check_keeps_mirrors(member.title, welcome)
+    except AgentRefusedError as error:
+        if wanted:
+            raise
+        log.warning(
+            "%s, and then run `twinveil mirror on`. Until then, the loss of a cloud loses data",
+            error,
+        )
+        return False
+    return wanted is not False
 
 
 async def destroy(

@@ -50,6 +50,14 @@ def keeps_mirrors(welcome: m.Welcome) -> bool:
     return welcome.revision >= 2
 
 
+def check_keeps_mirrors(title: str, welcome: m.Welcome) -> None:
+    if not keeps_mirrors(welcome):
+        raise AgentRefusedError(
+            f"{title} runs release {printable(welcome.plain_release)}, which is too old to keep "
+            "mirrors: upgrade it"
+        )
+
+
 async def greet(channel: Channel, greeting: m.Greeting, title: str) -> m.Welcome:
     await channel.send(encode(greeting))
     try:

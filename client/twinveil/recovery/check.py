@@ -1,36 +1,37 @@
-"""Finding damage in the stores: the agents hash every level again, so no slot is singled out."""
+"""Finding damage in the stores: the agents hash every copy again, so no slot is singled out."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
 from twinveil.engine.engine import Engine
+from twinveil.engine.repair.mender import Mender, Problem
 from twinveil.engine.session import Session
-from twinveil.links.link import FailedCheckError
-from twinveil.oram.faults.checks import CHECK_RETRIES
-from twinveil.state.state import ProvenLevel
-from twinveil_protocol.support.concurrency import together
-from twinveil_protocol.wire import messages as m
+from twinveil.oram.faults.mirrors import Copy, copies
+from twinveil.state.state import State
 
-_LEVELS_IN_FLIGHT = 8
+_COPIES_PER_STEP = 64
 
 
 @dataclass(frozen=True)
 class Damage:
-    """A stored level that is not as the client left it.
+    """Something in a store that is not as the client left it.
 
     Attributes:
-        agent: The address of the agent that should hold it.
-        partition: The partition that it belongs to.
-        level: Its number in that partition.
+        agent: The address of the agent that should have it.
+        partition: The partition that it belongs to. None for a checkpoint.
+        level: Its number in that partition. None for a checkpoint.
         problem: "missing", or "changed" if its hash is wrong.
-        in_use: Whether the volume needs it. If not, only the last checkpoint does.
+        in_use: Whether the volume needs it. If not, only a checkpoint does.
+        kind: "level", "mirror", or "checkpoint" for the pieces of one.
     """
 
     agent: str
-    partition: int
-    level: int
+    partition: int | None
+    level: int | None
     problem: Literal["missing", "changed"]
     in_use: bool
+    kind: Literal["level", "mirror", "checkpoint"] = "level"
 
 
 @dataclass(frozen=True)
@@ -39,50 +40,59 @@ class Check:
 
     Attributes:
         levels: How many levels were hashed.
-        damage: One entry for each bad level. It is empty if all is well.
+        damage: One entry for each bad level, mirror or checkpoint. It is empty if all is well.
+        mirrors: How many mirrors were hashed.
+        pieces: How many pieces of checkpoints were hashed.
     """
 
     levels: int
     damage: tuple[Damage, ...]
+    mirrors: int = 0
+    pieces: int = 0
+
+
+def kept_copies(state: State, partitions: Collection[int]) -> dict[Copy, bool]:
+    """What the agents should have of these partitions, each with whether it is in use."""
+    meta = state.meta
+    agents = {member.index for member in meta.members}
+    in_use = copies((state.partitions[p] for p in partitions), meta.placement, meta.mirror)
+    places = {copy[:3] for copy in in_use}
+    pinned = (
+        copy
+        for copy in (Copy(*row) for row in state.pins())
+        if copy.partition in partitions and copy.agent in agents and copy[:3] not in places
+        if copy.digest is not None and (meta.mirror or not copy.mirror)
+    )
+    found = dict.fromkeys(pinned, False) | dict.fromkeys(in_use, True)
+    return dict(sorted(found.items(), key=lambda item: item[0][:3]))
+
+
+def as_damage(state: State, copy: Copy, problem: Problem, in_use: bool) -> Damage:
+    address = state.meta.member(copy.agent).address
+    kind: Literal["level", "mirror"] = "mirror" if copy.mirror else "level"
+    return Damage(address, copy.partition, copy.build, problem, in_use, kind)
 
 
 async def check_levels(engine: Engine) -> Check:
     """Call while paused."""
     state = engine.state
-    digests: dict[ProvenLevel, bytes | None] = {}  # kept across sessions, so that a retry goes on
-
-    async def rehash(session: Session, levels: list[ProvenLevel]) -> None:
-        for level in (level for level in levels if level not in digests):
-            partition, build, agent, expected = level
-            for retries in range(CHECK_RETRIES + 1):
-                order = m.Rehash(op=session.links.op(), partition=partition, build=build)
-                if (found := (await session.links[agent].ask(order, m.Digest)).digest) == expected:
-                    if retries:
-                        failure = FailedCheckError("a level's hash was wrong at first")
-                        engine.context.failed_checks.note(failure)
-                        await engine.durable()
-                    break
-            digests[level] = found
+    problems: dict[Copy, Problem | None] = {}  # kept across sessions, so that a retry goes on
 
     async def check_all(session: Session) -> Check:
         # Listed anew in each session, since agents may have come or gone in between.
-        in_use, agents = set(state.proven_levels()), session.links.by_index
-        levels = sorted(in_use | {level for level in state.pins() if level[2] in agents})
-        shares = (levels[first::_LEVELS_IN_FLIGHT] for first in range(_LEVELS_IN_FLIGHT))
-        await together(*(rehash(session, share) for share in shares))
-        damage = (
-            Damage(
-                agent=state.meta.member(level[2]).address,
-                partition=level[0],
-                level=level[1],
-                problem="missing" if digests[level] is None else "changed",
-                in_use=level in in_use,
-            )
-            for level in levels
-            if digests[level] != level[3]
-        )
-        return Check(len(levels), tuple(damage))
+        kept = kept_copies(state, range(len(state.partitions)))
+        mender, left = Mender(engine.context, session), [x for x in kept if x not in problems]
+        for first in range(0, len(left), _COPIES_PER_STEP):
+            step = left[first : first + _COPIES_PER_STEP]
+            problems.update(dict.fromkeys(step) | await mender.damaged(step))
+        damage = [
+            as_damage(state, copy, problem, in_use)
+            for copy, in_use in kept.items()
+            if (problem := problems[copy]) is not None
+        ]
+        mirrors = sum(copy.mirror for copy in kept)
+        return Check(len(kept) - mirrors, tuple(damage), mirrors)
 
-    largest_bytes = state.parameters.largest_level * state.parameters.slot_bytes
-    with engine.context.transfer(largest_bytes // 10):
-        return await engine.in_session(check_all)
+    found = await engine.in_session(check_all)
+    await engine.durable()  # a hash that was wrong only at first has been counted
+    return found

@@ -56,6 +56,7 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
             members = [x.model_copy(update={"joined": False}) for x in old.meta.without_tokens()]
             meta = opening.new_meta(parameters, old.meta.identity, members, Randomness())
             meta.placement, meta.unfinished_read_out = old.meta.placement, True
+            meta.mirror = old.meta.mirror
             for member in members:
                 undo = partial(enrolment.withdraw, dial, member, meta.keys.volume, None)
                 opening.undo_on_failure(stack, undo)
@@ -66,7 +67,13 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
                 clouds, invites = arguments.invites_or_local(options.agents)
             parameters = replace(parameters, clouds=clouds)
             new = await opening.create_volume(
-                stack, folder, parameters, invites, passphrase, timeout, unfinished_read_out=True
+                stack,
+                folder,
+                parameters,
+                invites,
+                passphrase,
+                timeout,
+                unfinished_read_out=True,
             )
         read_out = ReadOut(old, dial, timeout, options.skip_unreachable)
         spool_in = folder.path if _has_room_for_spool(folder, new.engine.state) else None

@@ -13,7 +13,7 @@ import numpy as np
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.loading.copying import load_copy
-from twinveil.errors import AgentRefusedError, AgentUnreachableError, IntegrityError
+from twinveil.errors import AgentRefusedError, AgentUnreachableError, IntegrityError, TwinveilError
 from twinveil.links.browser import Browser
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.onion import Onions
@@ -40,7 +40,7 @@ class ReadOut:
             x.index: Browser(dial, x, old.meta.keys.volume, old.parameters.slot_bytes, timeout)
             for x in old.meta.members
         }
-        self._skipped: set[int] = set()
+        self._outages: dict[int, TwinveilError] = {}  # by agent, which is then not asked again
 
     async def into(
         self, new: Engine, progress: Progress | None = None, spool_in: Path | None = None
@@ -91,22 +91,41 @@ class ReadOut:
         return sorted(lost)
 
     async def _fetch(self, part: PartitionReadOut, partition: Partition, level: Level) -> Rows:
-        """As much of the level as can be had, with zeros for the rest."""
+        """As much of the level as can be had, with zeros for the rest.
+
+        An agent that is down stops the read-out only if the other cloud cannot stand in for it.
+        """
+        meta = self._old.meta
+        agents = [meta.placement[level.holder][partition.index]]
+        slots, whole = await self._fetch_copy(part, agents[0], partition.index, level, False)
+        if not whole and meta.mirror:
+            agents.append(meta.placement[1 - level.holder][partition.index])
+            mirror, whole = await self._fetch_copy(part, agents[1], partition.index, level, True)
+            if whole:
+                return mirror
+            await compute(slots.nbytes, partial(part.patch, level, slots, mirror))
+        outages = [self._outages[agent] for agent in agents if agent in self._outages]
+        if outages and not whole and not self._skip_unreachable:
+            raise outages[0]
+        return slots
+
+    async def _fetch_copy(
+        self, part: PartitionReadOut, agent: int, partition: int, level: Level, mirror: bool
+    ) -> tuple[Rows, bool]:
+        """Also returns whether it is whole."""
         volume, width = self._old.meta.keys.volume, self._old.parameters.slot_bytes
-        agent = self._old.agent_of(partition, level)
-        slots = np.zeros((level.size, width), np.uint8)
-        for _ in range(CHECK_RETRIES + 1 if agent not in self._skipped else 0):
+        browser, slots = self._browsers[agent], np.zeros((level.size, width), np.uint8)
+        fetch = browser.mirror if mirror else browser.level
+        for _ in range(CHECK_RETRIES + 1 if agent not in self._outages else 0):
             try:
-                data = await self._browsers[agent].level(partition.index, level.build, level.size)
+                data = await fetch(partition, level.build, level.size)
             except IntegrityError:
                 break
-            except (AgentUnreachableError, AgentRefusedError):
-                if not self._skip_unreachable:
-                    raise
-                self._skipped.add(agent)
+            except (AgentUnreachableError, AgentRefusedError) as error:
+                self._outages[agent] = error
                 break
             count = len(data) // width
             slots[:count] = as_rows(data[: count * width], width)
-            if await compute(slots.nbytes, partial(part.is_whole, volume, level, slots)):
-                break
-        return slots
+            if await compute(slots.nbytes, partial(part.is_whole, volume, level, mirror, slots)):
+                return slots, True
+        return slots, False

@@ -4,12 +4,14 @@ A request's name, its fields and the type of its result are part of the control 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from twinveil import AsyncVolume, Check, Diagnosis, Rebalance, Status
+from twinveil import AsyncVolume, Check, Diagnosis, Rebalance, Repair, Status
 
 T = TypeVar("T")
+Progress = Callable[[int, int], None] | None
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,29 @@ class CheckLevels(Request[Checked]):
 
         found = await volume.check()
         # A read that met a rotten level would stop the volume.
-        findings = await audit(volume, read=not any(x.in_use for x in found.damage))
+        findings = await audit(
+            volume, read=not any(x.in_use and x.kind == "level" for x in found.damage)
+        )
         files = (
             SuspectFile((b"/" + b"/".join(x.path)).hex(), x.shares_blocks, x.intact)
             for x in findings
         )
-        return Checked(found.levels, found.damage, tuple(files))
+        return Checked(found.levels, found.damage, found.mirrors, found.pieces, tuple(files))
+
+
+@dataclass(frozen=True)
+class RepairCopies(Request[Repair]):
+    async def carry_out(self, volume: AsyncVolume, progress: Progress = None) -> Repair:
+        return await volume.repair(progress=progress)
+
+
+@dataclass(frozen=True)
+class SetMirror(Request[Status]):
+    on: bool
+
+    async def carry_out(self, volume: AsyncVolume, progress: Progress = None) -> Status:
+        await volume.set_mirror(self.on, progress=progress)
+        return volume.status()
 
 
 @dataclass(frozen=True)
@@ -90,8 +109,10 @@ class AddAgent(Request[tuple[str, Status]]):
     def needs_every_agent(self) -> bool:
         return self.replaces is None
 
-    async def carry_out(self, volume: AsyncVolume) -> tuple[str, Status]:
-        name = await volume.add_agent(self.invite, cloud=self.cloud, replaces=self.replaces)
+    async def carry_out(self, volume: AsyncVolume, progress: Progress = None) -> tuple[str, Status]:
+        name = await volume.add_agent(
+            self.invite, cloud=self.cloud, replaces=self.replaces, progress=progress
+        )
         return name, volume.status()
 
 

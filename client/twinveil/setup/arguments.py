@@ -26,6 +26,20 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    """Strict, since the text "off" would otherwise count as true."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, not {cited(value)}")
+    return value
+
+
+def mirror(wanted: bool | None, clouds: int) -> bool | None:
+    """None asks for mirrors if the agents can keep them."""
+    if wanted is not None and flag("mirror", wanted) and clouds == 1:
+        raise ValueError("a one-cloud volume has no other cloud to keep mirrors in")
+    return wanted if clouds == 2 else False
+
+
 def as_bytes(data: Buffer) -> bytes:
     """A copy, unless it cannot change: the caller may reuse its buffer before the write applies."""
     try:

@@ -25,7 +25,7 @@ async def check_quota(
             raise RefusedError(
                 "limit",
                 f"this client's volumes would add up to {format_size(total)}, "
-                f"and its quota is {format_size(quota)}",
+                f"and its quota is {format_size(quota)} (a volume with mirrors counts twice)",
             )
 
 

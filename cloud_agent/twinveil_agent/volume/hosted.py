@@ -101,6 +101,8 @@ class HostedVolume:
             await checkpoints.load_pins(level_store.levels)
             await checkpoints.drop_unfinished(order.checkpoints_begun)
             await level_store.sweep(set(order.live) | checkpoints.pinned)
+            if not order.mirrored:
+                await level_store.mirrors.sweep(())
             self.session = Session(
                 client, claim, order, self._history, level_store, checkpoints, self._settings
             )
@@ -130,16 +132,19 @@ class HostedVolume:
         """Save the plan numbers that a client reports outside a session, if it has the token."""
         async with self._lock:
             await self._history.reload()
-            if self._history.stored is None or self._history.stored.token not in order.tokens:
+            if self._history.stored is None:
+                raise RefusedError("unknown", "it has no record of this volume")
+            if self._history.stored.token not in order.tokens:
                 raise RefusedError("stale", "another copy of the state has opened the volume")
             for partition, number in order.numbers:
                 self._history.saw(partition, number)
             await self._history.save()
 
     async def missing(self, levels: m.Levels) -> int:
-        """Count those of `levels` that the store does not have."""
+        """Count those of `levels` that the store has neither as a level nor as a mirror."""
         level_store, _ = await self._load()
-        return sum(level not in level_store.levels for level in levels)
+        stored = level_store.levels.keys() | level_store.mirrors.levels.keys()
+        return sum(level not in stored for level in levels)
 
     async def browse(self, client: Channel, order: m.Browse) -> tuple[Connection, m.Opened]:
         """Start a read-only connection, which needs no token and disturbs no session."""

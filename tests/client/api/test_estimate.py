@@ -36,7 +36,8 @@ def test_one_merge_of_each_span_stands_for_the_whole_period(blocks: int) -> None
         history.append((built, sum(level.size for level in partition.levels), shared))
     built_sizes, stored, shares = zip(*history[-period:], strict=True)
 
-    found, width = estimate_volume(blocks * 4096), parameters.slot_bytes
+    found, width = estimate_volume(blocks * 4096, mirror=False), parameters.slot_bytes
+    assert estimate_volume(blocks * 4096).stored_bytes == 2 * found.stored_bytes
     assert found.biggest_merge_bytes == max(built_sizes) * width
     assert found.stored_bytes == pytest.approx(sum(stored) / period * parameters.partitions * width)
     moved = sum(built_sizes) / parameters.tuning.reads_per_merge + sum(shares)
@@ -49,7 +50,7 @@ def test_each_price_scales_its_own_item() -> None:
     items = {
         "storage": found.stored_bytes / 1e9,
         "egress": 2 * (found.bytes_received + found.bytes_between_clouds) / 1000,
-        "requests": 1,
+        "requests": 2,  # a level and its mirror
         "agents": 14,
     }
     assert found.monthly_cost == pytest.approx(items | {"total": sum(items.values())})
@@ -68,6 +69,8 @@ def test_the_largest_volume_is_supported_and_the_next_is_not() -> None:
         {"size": 4097},
         {"block_size": 512},
         {"clouds": 3},
+        {"mirror": "off"},
+        {"mirror": True, "clouds": 1},
         {"tuning": "fast"},
         {"accesses_per_day": -1},
         {"accesses_per_day": float("nan")},

@@ -21,7 +21,7 @@ SkipUnreachable = Annotated[
     bool,
     typer.Option(
         "--skip-unreachable",
-        help="Count an agent that is unreachable, and all that it holds, as lost. Needs --agent.",
+        help="Count an agent that is unreachable as lost. Mirrors stand in for it. Needs --agent.",
     ),
 ]
 

@@ -1,8 +1,10 @@
-"""What `init` and `plan` share: the named tunings, and which of them suits a volume."""
+"""What `init` and `plan` share: `--mirror`, the named tunings, and which suits a volume."""
 
 from collections.abc import Mapping
 from enum import StrEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from twinveil_protocol.support.human import format_size
 
@@ -10,6 +12,16 @@ if TYPE_CHECKING:
     from twinveil import Estimate
 
 _MOST_DISK = 1 / 8  # of the volume's size, for the client's folder
+
+Mirror = Annotated[
+    bool | None,
+    typer.Option(
+        "--mirror/--no-mirror",
+        help="Keep every level in both clouds, so that either can be lost. It doubles the storage. "
+        "[default: on, for two clouds]",
+        show_default=False,
+    ),
+]
 
 
 class Preset(StrEnum):

@@ -1,11 +1,11 @@
 """`twinveil check`"""
 
 import os
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from twinveil import IntegrityError
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.repairs import damage_table, way_out
 from twinveil.cli.terminal.output import table, warn
 
 if TYPE_CHECKING:
@@ -24,6 +24,8 @@ def check(settings: Settings) -> None:
     files = found.files or ()
     values = {
         "levels": found.levels,
+        "mirrors": found.mirrors,
+        "pieces": found.pieces,
         "damage": found.damage,
         "files": [
             {"path": _path(x), "shares_blocks": x.shares_blocks, "intact": x.intact} for x in files
@@ -50,20 +52,18 @@ def _path(file: "SuspectFile") -> str:
 
 
 def _levels(found: "Checked") -> str:
-    if not found.damage:
-        return f"Checked {found.levels} levels: all are intact."
-    rows: list[Sequence[object]] = [("agent", "partition", "level", "problem", "needed by")]
-    rows += [
-        (x.agent, x.partition, x.level, x.problem, "the volume" if x.in_use else "the checkpoint")
-        for x in found.damage
-    ]
-    return table(rows)
+    if found.damage:
+        return damage_table(found.damage)
+    counts = [f"{found.levels} levels"]
+    counts += [f"{found.mirrors} mirrors"] if found.mirrors else []
+    counts += [f"{found.pieces} pieces of checkpoints"] if found.pieces else []
+    return f"Checked {', '.join(counts)}: all are intact."
 
 
 def _way_out_of_rot(found: "Checked") -> str:
-    way_out = (
-        "`twinveil salvage NEW_DIR` copies what survives, and lists what does not"
-        if any(x.in_use for x in found.damage)
-        else "Only the last checkpoint needs them: `twinveil checkpoint` replaces it"
-    )
-    return f"found damage in {len(found.damage)} of {found.levels} levels. {way_out}"
+    if found.mirrors or any(x.kind == "checkpoint" for x in found.damage):
+        return (
+            f"found damage in {len(found.damage)} of the stored objects. "
+            "`twinveil repair` mends each from the other cloud's copy"
+        )
+    return f"found damage in {len(found.damage)} of {found.levels} levels. {way_out(found.damage)}"

@@ -8,7 +8,7 @@ import typer
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.tunings import Preset, advice
+from twinveil.cli.shared.tunings import Mirror, Preset, advice
 from twinveil.cli.terminal.notices import LOCAL_WARNING, ONE_CLOUD_NOTE
 from twinveil.cli.terminal.output import quoted, warn
 from twinveil_protocol.support.human import format_size, printable
@@ -39,6 +39,7 @@ def init(
             "less, and takes more of the client's disk. `twinveil plan` compares them."
         ),
     ] = None,
+    mirror: Mirror = None,
 ) -> None:
     """Create a volume in a new or empty folder."""
     if local + local_single + bool(agent) != 1 or len(agent or ()) > 2:
@@ -58,6 +59,7 @@ def init(
         block_size,
         agents=agent or ("local" if local else "local-single"),
         tuning=(tuning or Preset.default).value,
+        mirror=mirror,
         timeout=settings.timeout,
     )
     # This checks the arguments and starts nothing, so a typo shows before the prompts do.
@@ -89,6 +91,8 @@ def init(
         ]
     if status.clouds == 1:
         lines.append(ONE_CLOUD_NOTE)
+    elif not status.mirror:
+        lines.append("It has no mirrors, so if either cloud is lost, so is data.")
     if hint:
         lines.append(hint)
     settings.report(status, "\n".join(lines))

@@ -7,7 +7,7 @@ import typer
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.tunings import Preset, recommended
+from twinveil.cli.shared.tunings import Mirror, Preset, recommended
 from twinveil.cli.terminal.output import table
 from twinveil_protocol.support.human import format_size
 
@@ -28,6 +28,7 @@ def plan(
     ] = 100_000,
     tuning: Annotated[Preset, typer.Option(help="As for init.")] = Preset.default,
     clouds: Annotated[int, typer.Option(metavar="1|2", help="On one, the client shuffles.")] = 2,
+    mirror: Mirror = None,
     price_storage: Annotated[float | None, _price("For a GB-month. [default: 0.023]")] = None,
     price_egress: Annotated[float | None, _price("For a GB sent out. [default: 0.09]")] = None,
     price_puts: Annotated[float | None, _price("For a million PUTs. [default: 5]")] = None,
@@ -50,6 +51,7 @@ def plan(
             block_size,
             clouds=clouds,
             tuning=preset.value,
+            mirror=mirror,
             accesses_per_day=accesses_per_day,
             prices=Prices(**{name: price for name, price in given.items() if price is not None}),
         )
@@ -108,7 +110,8 @@ def _rows(found: "Estimate") -> list[tuple[str, str]]:
         (
             "Cloud storage",
             f"{format_size(found.stored_bytes)}, "
-            f"{found.stored_bytes / found.size:.2f} times the volume",
+            f"{found.stored_bytes / found.size:.2f} times the volume"
+            + (", half of it mirrors" if found.mirror else ""),
         ),
         ("Biggest merge", f"{format_size(found.biggest_merge_bytes)}, {memory}"),
         ("Monthly cost", f"${cost['total']:,.2f} at {found.accesses_per_day:,.10g} accesses a day"),

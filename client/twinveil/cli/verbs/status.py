@@ -1,11 +1,15 @@
 """`twinveil status`"""
 
 import time
+from typing import TYPE_CHECKING
 
 from twinveil.cli.settings import Settings
 from twinveil.cli.terminal.output import moment, table
 from twinveil_protocol.support.durations import format_age
 from twinveil_protocol.support.human import format_size
+
+if TYPE_CHECKING:
+    from twinveil import Status
 
 _SEE_DOCTOR = ": a cloud has sent wrong data; see `twinveil doctor`"
 
@@ -29,11 +33,13 @@ def status(settings: Settings) -> None:
     ]
     rows += [
         ("In the clouds", format_size(found.stored_bytes)),
+        ("Mirrors", _mirrors(found)),
         ("In the stash", f"{found.stash_blocks} blocks"),
         ("Accesses", found.accesses),
         ("Merges due", found.merges_due),
         ("Unfinished plans", found.unfinished_plans),
         ("Failed checks", f"{found.failed_checks}{_SEE_DOCTOR if found.failed_checks else ''}"),
+        ("Repairs", found.repairs),
     ]
     if found.unfinished_load:
         rows.append(("Load", "unfinished: see `twinveil load --help`"))
@@ -43,3 +49,11 @@ def status(settings: Settings) -> None:
         age = format_age(time.time() - taken.timestamp())
         rows.append(("Checkpoint", f"{age} ({moment(taken)})"))
     settings.report(found, table(rows))
+
+
+def _mirrors(found: "Status") -> str:
+    if found.unfinished_copies:
+        return "on, but unfinished: no cloud may be lost until `twinveil repair` has run"
+    if found.mirror:
+        return "on"
+    return "off" + (": if a cloud is lost, so is data" if found.clouds == 2 else "")

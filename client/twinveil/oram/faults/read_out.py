@@ -20,7 +20,7 @@ from twinveil.oram.slot_map import PartitionMaps
 from twinveil.oram.stash import SCRATCH
 from twinveil.oram.storage import Storage
 from twinveil_protocol.crypto.digest import LevelHash
-from twinveil_protocol.wire.arrays import Rows
+from twinveil_protocol.wire.arrays import Ints, Rows
 from twinveil_protocol.wire.limits import TAIL_BYTES
 
 
@@ -48,23 +48,44 @@ class PartitionReadOut:
         unbuilt = {plan.build for plan in self._merges}
         self.levels = [level for level in partition.stored if level.build not in unbuilt]
 
-    def is_whole(self, volume: bytes, level: Level, unverified: Rows) -> bool:
-        """Whether to fetch again depends on the whole level's hash, never on what was decoded."""
-        digest = LevelHash(volume, self._partition.index, level.build)
-        digest.add_slots(unverified, self._codewords.checksum(level.holder))
-        return digest.finish() == level.digest
+    def is_whole(self, volume: bytes, level: Level, mirror: bool, unverified: Rows) -> bool:
+        """Whether to fetch again depends on the whole level's hash, never on what was decoded.
+
+        A holder knows its own matrix, and could spoil a level and leave that hash right. So its
+        copy must have the mirror's hash too, or else the mirror is tried.
+        """
+        hashes = {level.holder: level.digest}
+        if level.mirror is not None and not mirror:
+            hashes[1 - level.holder] = level.mirror
+        for cloud, expected in hashes.items():
+            digest = LevelHash(volume, self._partition.index, level.build)
+            digest.add_slots(unverified, self._codewords.checksum(cloud))
+            if digest.finish() != expected:
+                return False
+        return True
+
+    def patch(self, level: Level, held: Rows, mirror: Rows) -> None:
+        """If neither copy is whole: put into the holder's every slot that the mirror has right."""
+        checksum = self._codewords.checksums[level.holder]
+        for tile, _, pads in self._tiles(level):
+            right = ~checksum.many(mirror[tile] ^ pads).any(axis=1, keepdims=True)
+            held[tile] = np.where(right, mirror[tile], held[tile])
+
+    def _tiles(self, level: Level) -> Iterator[tuple[slice, Ints, Rows]]:
+        """The level's slots a few at a time, with their names and pads."""
+        partition, slot_map = self._partition, self._maps.by_build[level.build]
+        every = slots_of(partition.index, level, slot_map, self._maps.salts, np.arange(level.size))
+        for tile in tiles(level.size, self._onions.slot_bytes):
+            yield tile, every.name[tile], self._onions.pads(partition.schedule, every[tile])
 
     def decode(self, level: Level, unverified: Rows) -> None:
-        partition, slot_map = self._partition, self._maps.by_build[level.build]
-        wanted = slot_map.live
+        partition, wanted = self._partition, self._maps.by_build[level.build].live
         for slot in (slot for plan in self._reads for slot in plan.slots):
             if slot.build == level.build:
                 wanted[slot.offset] = slot.name >= 0
-        every = slots_of(partition.index, level, slot_map, self._maps.salts, np.arange(level.size))
-        for tile in tiles(level.size, unverified.shape[1]):
-            codewords = unverified[tile] ^ self._onions.pads(partition.schedule, every[tile])
-            names, bodies = every.name[tile].tolist(), codewords[:, :-TAIL_BYTES]
-            for name, body, live in zip(names, bodies, wanted[tile], strict=True):
+        for tile, names, pads in self._tiles(level):
+            bodies = (unverified[tile] ^ pads)[:, :-TAIL_BYTES]
+            for name, body, live in zip(names.tolist(), bodies, wanted[tile], strict=True):
                 block = self._codewords.open(partition.index, name, body.data)
                 if live and block is None:
                     self.lost.append(name)

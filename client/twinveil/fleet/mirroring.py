@@ -1,0 +1,39 @@
+"""Turning mirrors on or off, for a volume that is in use."""
+
+from functools import partial
+
+from twinveil.engine.engine import Engine
+from twinveil.engine.session import Session
+from twinveil.fleet.growth import reserve
+from twinveil.recovery.read_out import Progress
+from twinveil.recovery.repair import repair, require_whole
+from twinveil.setup import arguments
+from twinveil_protocol.support.concurrency import together
+
+
+async def turn_on(engine: Engine, progress: Progress | None) -> None:
+    """New merges are mirrored at once. A repair then makes the mirrors of the older levels."""
+    meta = engine.state.meta
+    arguments.mirror(True, meta.parameters.clouds)
+    await together(*(reserve(engine, x, meta.parameters, mirror=True) for x in meta.members))
+    if not meta.mirror:
+        await _switch(engine, on=True)
+    require_whole(await repair(engine, progress), "those have no mirror")
+
+
+async def turn_off(engine: Engine, progress: Progress | None) -> None:
+    """The levels are mended first, since a mirror may be the only sound copy of one."""
+    if engine.state.meta.mirror:
+        require_whole(await repair(engine, progress, mirrors=False), "the mirrors were kept")
+        await _switch(engine, on=False)
+    await engine.start()  # the agents delete their mirrors as a session begins
+
+
+async def _switch(engine: Engine, on: bool) -> None:
+    async with engine.paused():
+        await engine.in_session(Session.touch)  # the last checkpoint is about to be wrong
+        await engine.between_sessions(partial(_set, engine, on))
+
+
+def _set(engine: Engine, on: bool) -> None:
+    engine.state.meta.mirror = engine.state.meta.copies_owed = on
