@@ -7,7 +7,6 @@ from twinveil.recovery.checkpoint import download_checkpoint, take_checkpoint
 from twinveil.recovery.offers import Offers
 from twinveil.recovery.read_out import ReadOut
 from twinveil.state.meta import RecoveryKey
-from twinveil.state.snapshot import Importer
 from twinveil_protocol.wire.codec import decode
 
 BLOCKS = 32
@@ -36,15 +35,19 @@ async def checkpoint(engine, now=1.0):
         await take_checkpoint(engine, now)
 
 
-async def restored(world, key=None, one_is_lost=False, timeout=5):
+async def restored(world, key=None, one_is_lost=False, timeout=5, explicit=False):
     """A new client's disk, made from the recovery key and the clouds alone, and any warnings."""
     key, databases = key or RecoveryKey.of(world.engine.state.meta), []
 
     async def download(checkpoint, sources):
         databases.append(MemoryDatabase(world.stream("disk")))
-        importer = Importer(world.journal(databases[-1]))
-        await download_checkpoint(key, checkpoint, sources, importer)
-        return (await importer.finish(checkpoint, world.randomness())).meta.members
+        journal = world.journal(databases[-1])
+        state = await download_checkpoint(
+            key, checkpoint, sources, journal, world.randomness(), explicit=explicit
+        )
+        state.save_meta()
+        await journal.commit()
+        return state.meta.members
 
     async with Offers(key, world.dialer(), timeout) as offers:
         warnings = await offers.fetch_best(download, one_is_lost)

@@ -65,8 +65,11 @@ class Watch:
         elif isinstance(order, m.Fetch) and order.keep is not None:
             self._plan((order.partition, order.number, order.build, "keep"), order.keep)
             self._keep(order.partition, order.number, order.build, order.keep)
-        elif isinstance(order, m.Chunk):
-            self._chunk(self._payloads[target][order.op], order.data)
+        elif isinstance(order, m.ExpectPiece):
+            self._plan((order.checkpoint, order.index, "piece"), order.digest)
+            self._payloads[target][order.op] = None
+        elif isinstance(order, m.Chunk) and (progress := self._payloads[target][order.op]):
+            self._chunk(progress, order.data)
 
     def _chunk(self, progress, data):
         """Equal payloads mean that each tweak, the client's own too, meets one content only."""
@@ -91,9 +94,12 @@ def check_no_orphans(world):
             host = world.host_of(state.agent_of(partition, level))
             live[id(host.bucket)].add((partition.index, level.build))
     for host in (world.host_of(member.index) for member in state.meta.members):
-        objects, pinned = host.bucket.objects, set()
-        for key in (key for key in objects if "/checkpoints/" in key):
-            manifest = objects[key.rpartition("/")[0] + "/manifest"]
-            pinned |= set(map(tuple, json.loads(manifest.partition(b"\n")[2])["levels"]))
+        objects, pinned, needed = host.bucket.objects, set(), set()
+        stored = [[*key.split("/")[-2:], key] for key in objects if "/checkpoints/" in key]
+        for checkpoint, _, key in (x for x in stored if x[1] in ("cut", "manifest")):
+            manifest = json.loads(objects[key].partition(b"\n")[2])
+            pinned |= set(map(tuple, manifest["levels"]))
+            needed |= {int(checkpoint), *manifest["needs"]} if key.endswith("manifest") else set()
+        assert {int(checkpoint) for checkpoint, *_ in stored} == needed, "a piece is left"
         assert len(host.levels()) == sum("/levels/" in key for key in objects), "an attempt is left"
         assert set(host.levels()) == live[id(host.bucket)] | pinned

@@ -126,7 +126,9 @@ class World:
 
     def new_engine(self, database=None, party=None):
         state = State(self.journal(database), self.randomness())
-        return Engine(state, self.dialer(party), self.timeout)
+        engine = Engine(state, self.dialer(party), self.timeout)
+        engine.checkpoints.now = self.loop.time
+        return engine
 
     async def open(self):
         """Start a client process, ending any old one as a crash would."""

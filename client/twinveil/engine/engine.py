@@ -1,4 +1,4 @@
-"""The engine as its callers see it. Behind it run three loops: admission, commits, reconnection."""
+"""The engine as its callers see it, and its loops: admission, commits, sessions, checkpoints."""
 
 import asyncio
 import contextlib
@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from twinveil.engine.admission import Admission
 from twinveil.engine.calls import Call, Pause, Waiter
+from twinveil.engine.checkpoints.checkpointer import Checkpointer
 from twinveil.engine.context import Context
 from twinveil.engine.reconnection import Reconnection
 from twinveil.engine.session import Session
@@ -23,6 +24,7 @@ from twinveil_protocol.wire.channel import Dialer
 T = TypeVar("T")
 
 _CLOSE_SECONDS = 10
+_LAST_TRY_SECONDS = 1
 _FULL_DISK_SECONDS = 5
 
 
@@ -36,8 +38,14 @@ class Engine:
         self._waiters = self.context.waiters
         self._admission = Admission(self.context)
         self._reconnection = Reconnection(self.context, lambda: Links(self.dial), timeout)
+        self.checkpoints = Checkpointer(self, lambda: self._reconnection.has_connected)
         self._tasks = Tasks()
-        for loop in (self._admission.run, self._commit, self._reconnection.run):
+        for loop in (
+            self._admission.run,
+            self._commit,
+            self._reconnection.run,
+            self.checkpoints.run,
+        ):
             self._tasks.spawn(self._or_stop(loop))
 
     @property
@@ -76,7 +84,10 @@ class Engine:
             self.context.changed.notify()
 
     async def in_session(self, work: Callable[[Session], Awaitable[T]]) -> T:
-        """While paused, run `work`, from its start again in each new session until it is done."""
+        """Run `work`, from its start again in each new session until it is done.
+
+        One piece of work runs at a time. Unless the volume is paused, plans run beside it.
+        """
         return await self._reconnection.in_session(work)
 
     async def between_sessions(self, change: Callable[[], object]) -> None:
@@ -102,13 +113,19 @@ class Engine:
 
     async def close(self) -> None:
         """Let planned work finish if it can. What does not is in the journal for the next open."""
-        backoff = self._reconnection.backoff
-        backoff.timeout = min(self.timeout, _CLOSE_SECONDS)
+        backoff, context = self._reconnection.backoff, self.context
+        failing = backoff.failing_since is not None
+        # With no plan to retry, nothing has found out whether the outage is over.
+        backoff.timeout = min(self.timeout, _LAST_TRY_SECONDS if failing else _CLOSE_SECONDS)
         try:
-            if backoff.failing_since is None and not self.context.disk_failing:
-                with contextlib.suppress(TwinveilError):
-                    async with self.paused():
-                        self._stop(VolumeClosedError("the volume is closed"))
+            if context.disk_failing or (failing and context.has_plans):
+                self.checkpoints.missed("the volume was closed during an outage")
+            else:
+                async with self.paused():
+                    await self.checkpoints.at_close()
+                    self._stop(VolumeClosedError("the volume is closed"))
+        except TwinveilError as error:
+            self.checkpoints.missed(error)
         finally:
             await self.abandon()
         numbers, self.context.sent_numbers = self.context.sent_numbers, {}

@@ -20,6 +20,7 @@ class Session:
         self.links = links
         self.state = state
         self.untouched = False  # some agent still lets the last checkpoint take over
+        self.listings: list[history.Listing] = []  # the checkpoints, as they were at its start
 
     def agent(self, cloud: int, partition: int) -> int:
         return self.state.meta.placement[cloud][partition]
@@ -50,6 +51,7 @@ class Session:
             if tokens is None:
                 raise FailedCheckError(f"{member.title} names no token")
             member.tokens = tokens
+            self.listings.append((member.cloud, reply.checkpoints))
             latest = max(reply.checkpoints, default=0) >> 32
             if state.meta.takeover and latest < 2**30:
                 state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, latest)

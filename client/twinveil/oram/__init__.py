@@ -62,7 +62,7 @@ each guard in turn, and expects a test to fail.
 1. Public scheduling. What is sent, its size and its timing depend only on arrival times, debts,
    level sizes and replies. They never depend on a block id, the stash or the kind of access.
    Kept by `scheduler.Scheduler.room`, `scheduler.Scheduler.urgent`, `scheduler.Scheduler.best`,
-   `schedule.Partition.next_merge` and `faults.padding.checkpoint_stash_cells`.
+   `schedule.Partition.next_merge` and `faults.padding.stash_bound`.
    `twinveil.engine.admission.Admission.run` times idleness.
    Held by `test_no_frame_and_no_answer_time_depends_on_the_workload`.
 

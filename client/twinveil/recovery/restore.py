@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from twinveil.errors import (
     IntegrityError,
@@ -24,8 +25,7 @@ from twinveil.recovery.new_volume import DOWNLOAD_FILE, Options, Recovery, copy_
 from twinveil.recovery.offers import Offers
 from twinveil.setup import opening
 from twinveil.state.folder import STATE_FILE, Folder, PathLike
-from twinveil.state.meta import Member, RecoveryKey, find_member, readdress
-from twinveil.state.snapshot import Importer
+from twinveil.state.meta import Member, RecoveryKey, find_member, readdress, roster_digest
 from twinveil.state.state import State
 from twinveil_protocol.transport.websocket import TlsDialer
 
@@ -33,25 +33,26 @@ log = logging.getLogger("twinveil")
 
 
 async def restore(
-    key_file: PathLike, path: PathLike, addresses: Mapping[str, str], options: Options
+    key_file: PathLike,
+    path: PathLike,
+    addresses: Mapping[str, str],
+    options: Options,
+    *,
+    explicit: bool = False,
 ) -> Recovery:
-    key = await read_key(key_file, options.passphrase)
-    # All are looked up before any changes, since one may move to where another was.
-    moved = [find_member(key.members, agent) for agent in addresses]
-    for member, address in zip(moved, addresses.values(), strict=True):
-        readdress(key.members, member.name, address)
+    way = await find_way(key_file, options.passphrase, addresses)
+    key = way.key
     async with AsyncExitStack() as stack:
         folder = Folder(path, new=True)
         stack.callback(folder.release)
         stack.callback(tidy, folder)
         if key.local_clouds is not None:
             await opening.start_local(stack, os.fsdecode(key.local_clouds), key.members)
-            moved = key.members
-        warnings = tuple(await _download(folder, key, moved, options))
-        for warning in warnings:
-            log.warning("%s", warning)
+            way = way._replace(moved=key.members)
+        downloaded, warnings = await download_newest(folder, way, options, explicit=explicit)
         # A local volume's agents belong to its old folder, and so cannot be taken over.
         may_take_over = key.local_clouds is None and options.agents is None
+        may_take_over &= downloaded.meta.takeover != 0
         if may_take_over and (recovery := await _take_over(folder, options)):
             return replace(recovery, warnings=warnings)
         journal = await folder.open_journal(options.passphrase, DOWNLOAD_FILE)
@@ -61,19 +62,40 @@ async def restore(
         return Recovery(False, _checkpoint_time(old), lost, warnings)
 
 
-async def _download(
-    folder: Folder, key: RecoveryKey, moved: Sequence[Member], options: Options
-) -> list[str]:
-    """Returns warnings about the checkpoint that was chosen."""
+class Way(NamedTuple):
+    """How a recovery file leads to the agents."""
+
+    key: RecoveryKey
+    moved: Sequence[Member]  # those whose addresses the user has given
+    exported: bytes  # for `Meta.exported`
+
+
+async def find_way(key_file: PathLike, passphrase: str, addresses: Mapping[str, str]) -> Way:
+    key = await read_key(key_file, passphrase)
+    exported = roster_digest(key.members)
+    # All are looked up before any changes, since one may move to where another was.
+    moved = [find_member(key.members, agent) for agent in addresses]
+    for member, address in zip(moved, addresses.values(), strict=True):
+        readdress(key.members, member.name, address)
+    return Way(key, moved, exported)
+
+
+async def download_newest(
+    folder: Folder, way: Way, options: Options, *, explicit: bool = False
+) -> tuple[State, tuple[str, ...]]:
+    """Into DOWNLOAD_FILE. Returns its state, with the journal closed, and the warnings given."""
+    key, states = way.key, list[State]()
 
     async def download(checkpoint: int, sources: Sequence[Browser]) -> list[Member]:
         folder.erase(DOWNLOAD_FILE)
         journal = await folder.create_journal(options.passphrase, DOWNLOAD_FILE)
         try:
-            importer = Importer(journal)
-            await download_checkpoint(key, checkpoint, sources, importer)
-            state = await importer.finish(checkpoint, Randomness())
-            _use_addresses(state.meta.members, [*moved, *offers.reached])
+            state = await download_checkpoint(
+                key, checkpoint, sources, journal, Randomness(), explicit=explicit
+            )
+            states[:] = [state]
+            use_addresses(state.meta.members, [*way.moved, *offers.reached])
+            state.meta.exported = way.exported
             state.save_meta()
             await journal.commit()
             return state.meta.members
@@ -81,10 +103,13 @@ async def _download(
             await journal.database.close()
 
     async with Offers(key, TlsDialer(key.identity), options.timeout) as offers:
-        return await offers.fetch_best(download, one_is_lost=options.skip_unreachable)
+        warnings = await offers.fetch_best(download, one_is_lost=options.skip_unreachable)
+    for warning in warnings:
+        log.warning("%s", warning)
+    return states[0], tuple(warnings)
 
 
-def _use_addresses(members: Sequence[Member], reached: Sequence[Member]) -> None:
+def use_addresses(members: Sequence[Member], reached: Sequence[Member]) -> None:
     """An address that was given, or has just worked, beats the one in the checkpoint."""
     addresses = {member.certificate: member.address for member in reached}
     for member in members:

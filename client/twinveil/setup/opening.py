@@ -1,5 +1,6 @@
 """Creating and opening a volume: folder, lock, state, agents and engine, undone in reverse."""
 
+import logging
 import os
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
@@ -7,16 +8,17 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from twinveil.engine.checkpoints.checkpointer import OLD_AGENTS
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.errors import LocalStateError
+from twinveil.errors import AgentRefusedError, LocalStateError
 from twinveil.links import enrolment
 from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.randomness import Randomness
 from twinveil.setup.local_agents import CLOUDS_FOLDER, local_agents
 from twinveil.state.folder import STATE_FILE, Folder, PathLike
-from twinveil.state.meta import Member, Meta
+from twinveil.state.meta import CheckpointMode, Member, Meta
 from twinveil.state.spool import SPOOL_FILE, discard_spool
 from twinveil.state.state import State
 from twinveil_protocol.crypto.identity import Identity
@@ -24,6 +26,8 @@ from twinveil_protocol.support.concurrency import finish, together
 from twinveil_protocol.transport.tls import Meter
 from twinveil_protocol.transport.websocket import TlsDialer, dial_as_stranger
 from twinveil_protocol.wire.invite import Invite
+
+log = logging.getLogger("twinveil")
 
 
 @dataclass
@@ -142,8 +146,9 @@ async def create_volume(
     timeout: float,
     *,
     unfinished_read_out: bool = False,
+    checkpoints: CheckpointMode | None = None,
 ) -> Parts:
-    """With no invites, the volume gets local agents."""
+    """With no invites, the volume gets local agents, and by default manual checkpoints."""
     local = not invites
     if local:
         agents = local_agents(folder.path / CLOUDS_FOLDER, parameters.clouds)
@@ -155,17 +160,25 @@ async def create_volume(
         members.append(enrolment.as_member(cloud, cloud, invite, welcome))
         enrolment.check_apart(members[-1], members)
         enrolment.check_fits(parameters, members[-1].title, welcome)
+        if checkpoints == "auto" and welcome.revision < 2:
+            raise AgentRefusedError(f"{OLD_AGENTS}: upgrade {members[-1].title}")
     meta = new_meta(parameters, Identity.from_seed(os.urandom(32)), members, Randomness())
     meta.local, meta.unfinished_read_out = local, unfinished_read_out
     dial = TlsDialer(meta.identity)
     for member, invite in zip(members, invites, strict=True):
         undo_on_failure(stack, partial(enrolment.withdraw, dial, member, meta.keys.volume, invite))
         await enrolment.enrol(dial_as_stranger, invite, meta.identity.certificate)
-    return await begin_volume(stack, folder, meta, passphrase, timeout)
+    mode = checkpoints or "manual"
+    return await begin_volume(stack, folder, meta, passphrase, timeout, mode)
 
 
 async def begin_volume(
-    stack: AsyncExitStack, folder: Folder, meta: Meta, passphrase: str, timeout: float
+    stack: AsyncExitStack,
+    folder: Folder,
+    meta: Meta,
+    passphrase: str,
+    timeout: float,
+    checkpoints: CheckpointMode = "manual",
 ) -> Parts:
     """Write a new volume's state, and have its agents, which know its identity, take it on."""
     journal = await folder.create_journal(passphrase)
@@ -175,4 +188,8 @@ async def begin_volume(
     )
     async with parts.engine.paused():
         await parts.engine.in_session(Session.try_peer_links)
+        if checkpoints == "manual" or await parts.engine.checkpoints.agents_can():
+            await parts.engine.checkpoints.switch(checkpoints, empty=True)
+        else:
+            log.warning("%s, so this volume has only those that you take yourself", OLD_AGENTS)
     return parts

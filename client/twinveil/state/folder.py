@@ -28,6 +28,7 @@ PathLike = str | os.PathLike[str]
 STATE_FILE = "state.db"
 
 _MOST_PATH_BYTES = 512 - len(f"/{STATE_FILE}-journal")  # SQLite's limit
+_SIDE_FILES = ("", "-wal", "-shm")
 _REFUSED = UNSUPPORTED | {errno.EPERM, errno.EACCES}
 
 # The process that has each folder open, by device and inode. A forked child inherits the entries.
@@ -37,7 +38,8 @@ _holders: dict[tuple[int, int], int] = {}
 class Folder:
     """A folder that this process has locked. The system lifts the lock when the process ends."""
 
-    def __init__(self, path: PathLike, *, new: bool = False) -> None:
+    def __init__(self, path: PathLike, *, new: bool = False, leftover: str = "") -> None:
+        """A `new` folder must be empty, but for the database named `leftover`."""
         self.path = Path(path).expanduser().absolute()
         self._made = False
         self._key = b""
@@ -60,14 +62,15 @@ class Folder:
                 status = os.fstat(self._descriptor)
                 self._identity = (status.st_dev, status.st_ino)
                 try:
-                    self._claim(new)
+                    self._claim(new, leftover)
                 except BaseException:
                     descriptors.close(self._descriptor)
                     raise
                 _holders[self._identity] = self._process
 
-    def _claim(self, new: bool) -> None:
-        if new and any(self.path.iterdir()):
+    def _claim(self, new: bool, leftover: str) -> None:
+        ours = [leftover + suffix for suffix in _SIDE_FILES] if leftover else []
+        if new and any(entry.name not in ours for entry in self.path.iterdir()):
             raise VolumeExistsError(f"{self.path} is not empty; a new volume needs its own folder")
         holder = _holders.get(self._identity)
         try:
@@ -161,7 +164,7 @@ class Folder:
                 if (self.path / name).is_dir():
                     shutil.rmtree(self.path / name)
                 else:
-                    for suffix in ("", "-wal", "-shm"):
+                    for suffix in _SIDE_FILES:
                         (self.path / (name + suffix)).unlink(missing_ok=True)
 
     def remove_if_empty(self, *, only_if_made: bool) -> None:

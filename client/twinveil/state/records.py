@@ -4,7 +4,7 @@ They cost no accesses, so a look-up shows nothing. The clouds see only their pad
 checkpoint. `twinveil.oram.faults.padding` gives that size: a floor, or a step above it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import msgpack
 
@@ -19,11 +19,11 @@ STEP_ROW = 16  # in the table META
 
 
 def limit_bytes(volume_bytes: int) -> int:
-    """An agent allows a volume 256 MiB beyond a multiple of its size. Three checkpoints fit."""
+    """An agent allows a volume enough beyond a multiple of its size for all its checkpoints."""
     return 80 * 2**20 + volume_bytes
 
 
-def pack_record(key: bytes, value: bytes) -> bytes:
+def pack_record(key: bytes, value: bytes | None) -> bytes:
     packed: bytes = msgpack.packb([key, value])
     return packed
 
@@ -35,6 +35,8 @@ def _cost(key: bytes, value: bytes | None) -> int:
 class Records:
     def __init__(self, journal: Journal) -> None:
         self.values: dict[bytes, bytes] = {}
+        # Is told each key that is about to change, and whether it has a value.
+        self.on_change: Callable[[list[tuple[bytes, bool]]], None] = lambda _: None
         self._journal = journal
         self._rows: dict[bytes, int] = {}
         for row, packed in journal.scan(Table.RECORDS):
@@ -67,6 +69,7 @@ class Records:
 
     def update(self, changes: Mapping[bytes, bytes | None], room: int) -> None:
         self._used_bytes += self.check(changes, room)
+        self.on_change([(key, key in self.values) for key in changes])
         for key, value in changes.items():
             if value is not None:
                 if key not in self._rows:

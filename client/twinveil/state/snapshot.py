@@ -1,11 +1,12 @@
-"""A checkpoint's content: the state's rows as one stream of public length, cut into sealed pieces.
+"""A checkpoint's content: rows in one stream of public length, cut into sealed pieces.
 
 The position map is left out, since slot maps and stash imply it. The stash and the records are the
-only parts whose size is secret, and each is padded.
+only parts whose size is secret, and each is padded. `Snapshot` is a manual checkpoint, which is
+format 1. An automatic one is format 2, which `twinveil.state.chain` builds from the same parts.
 """
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 from cryptography.exceptions import InvalidTag
@@ -13,23 +14,24 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from twinveil.errors import LocalStateError
 from twinveil.oram.crypto.keys import Keys
-from twinveil.oram.faults.padding import checkpoint_stash_cells
-from twinveil.oram.randomness import Randomness
-from twinveil.oram.stash import SCRATCH
+from twinveil.oram.faults.checkpoints import whole_stash_cells
+from twinveil.oram.faults.padding import padded
+from twinveil.oram.slot_map import NO_BLOCK
+from twinveil.oram.stash import NOWHERE, SCRATCH
 from twinveil.state.database import Table
-from twinveil.state.journal import Journal
-from twinveil.state.migration import adopt_rows
 from twinveil.state.records import STEP_ROW, limit_bytes, pack_record
-from twinveil.state.state import FREE_LABEL, LABEL, META_ROW, PROGRESS_ROW, State
+from twinveil.state.state import LABEL, META_ROW, PROGRESS_ROW, State
 from twinveil_protocol.wire.limits import PIECE_BYTES
 
-Row = tuple[int, int, bytes]
+Row = tuple[int, int, bytes]  # a table or one of the kinds below, a key, and a value
 
-_FORMAT_VERSION = 1
-_ENTRY = struct.Struct("<BqI")
-_PADDING = 255  # in place of a table
+CHANGE, KEPT_PINS, LINEAGE, PADDING = range(252, 256)  # all but the last are of format 2
+ENTRY = struct.Struct("<BqI")
+
+_LATEST_FORMAT = 2
 _PIECE = struct.Struct("<B?")  # the format version, and whether this piece is the last
 _NONCE_BYTES = 16
+FULL_PIECE_BYTES = _PIECE.size + _NONCE_BYTES + PIECE_BYTES + 16  # of all but the last, sealed
 
 
 class Snapshot:
@@ -37,64 +39,104 @@ class Snapshot:
 
     def __init__(self, state: State, taken_at: float) -> None:
         self._state = state
-        members = state.meta.without_tokens()
-        meta = state.meta.model_copy(update={"members": members, "checkpoint_at": taken_at})
         # Copied now, so that every retry uploads the same content, even if records change.
-        self._first: list[Row] = [
-            (Table.META, META_ROW, meta.model_dump_json().encode()),
-            (Table.META, PROGRESS_ROW, state.progress()),
-        ]
-        self._records = [pack_record(*record) for record in state.records.values.items()]
-        used_bytes = sum(_ENTRY.size + len(record) for record in self._records)
-        padded_bytes = state.records.padded_bytes(
-            used_bytes, state.record_room_bytes, limit_bytes(state.parameters.size_bytes)
-        )
-        self._padding_bytes = padded_bytes - used_bytes
-        self._first.append((Table.META, STEP_ROW, state.records.packed_step()))
+        self._records = all_records(state)
+        self._first = first_rows(state, checkpoint_at=taken_at, explicit_checkpoint_at=taken_at)
 
     def pieces(self, checkpoint: int) -> Iterator[bytes]:
-        rows = chain(self._first, self._partitions(), self._stash(), self._padded_records())
-        keys, random = self._state.meta.keys, self._state.random
-        cipher = AESGCM(keys.checkpoint())
-        for index, (last, data) in enumerate(_cut(rows)):
-            header, nonce = _PIECE.pack(_FORMAT_VERSION, last), random.take(_NONCE_BYTES)
-            context = _context(keys, checkpoint, index, header)
-            yield header + nonce + cipher.encrypt(nonce, data, context)
-
-    def _partitions(self) -> Iterator[Row]:
-        for partition in self._state.partitions:
-            yield from self._state.exported_rows(partition)
-
-    def _stash(self) -> Iterator[Row]:
-        state, places = self._state, list(self._state.stash.places.items())
-        yield Table.CELLS, SCRATCH, state.cell(SCRATCH)
-        for i in range(checkpoint_stash_cells(len(places), state.parameters, state.accesses)):
-            label, cell = FREE_LABEL, SCRATCH
-            if i < len(places):
-                block, (partition, cell) = places[i]
-                label = LABEL.pack(block, partition)
-            yield Table.LABELS, i + 1, label
-            yield Table.CELLS, i + 1, state.cell(cell)
-
-    def _padded_records(self) -> Iterator[Row]:
-        for row, record in enumerate(self._records):
-            yield Table.RECORDS, row + 1, record
-        yield _PADDING, 0, bytes(self._padding_bytes)
+        state = self._state
+        partitions = chain.from_iterable(map(state.exported_rows, state.partitions))
+        rows = chain(self._first, partitions, whole_stash(state), self._records)
+        return sealed_pieces(state, checkpoint, encoded(rows), version=1)
 
 
-def _context(keys: Keys, checkpoint: int, index: int, header: bytes) -> bytes:
-    return keys.volume + struct.pack("<QQ", checkpoint, index) + header
+def first_rows(state: State, **changes: object) -> list[Row]:
+    """`changes` are to the copy of the state's `meta`."""
+    members = state.meta.without_tokens()
+    meta = state.meta.model_copy(update={"members": members, "exported": None, **changes})
+    return [
+        (Table.META, META_ROW, meta.model_dump_json().encode()),
+        (Table.META, PROGRESS_ROW, state.progress()),
+        (Table.META, STEP_ROW, state.records.packed_step()),
+    ]
 
 
-def _cut(rows: Iterable[Row]) -> Iterator[tuple[bool, bytes]]:
-    pending = bytearray()
+def whole_stash(state: State) -> Iterator[Row]:
+    """The scratch cell comes first, and says that all earlier cells are replaced."""
+    blocks = list(state.stash.places)
+    bound = whole_stash_cells(state.parameters, state.partitions, state.accesses)
+    scratch: Row = (Table.CELLS, SCRATCH, state.cell(SCRATCH))
+    return chain([scratch], stash_rows(state, blocks, padded(len(blocks), bound)))
+
+
+def stash_rows(state: State, blocks: Sequence[int], cells: int) -> Iterator[Row]:
+    """Exactly `cells` labels and cells. A block that is not in the stash is labelled NOWHERE."""
+    for i in range(cells):
+        block = blocks[i] if i < len(blocks) else NO_BLOCK
+        partition, cell = state.stash.places.get(block, (NOWHERE, SCRATCH))
+        data = state.cell(cell)  # before the first yield, after which the cell may be another's
+        yield Table.LABELS, i + 1, LABEL.pack(block, partition)
+        yield Table.CELLS, i + 1, data
+
+
+def all_records(state: State) -> list[Row]:
+    rows, used_bytes = record_rows(state.records.values.items())
+    most_bytes = limit_bytes(state.parameters.size_bytes)
+    padded_bytes = state.records.padded_bytes(used_bytes, state.record_room_bytes, most_bytes)
+    return [*rows, padding(padded_bytes - used_bytes)]
+
+
+def record_rows(records: Iterable[tuple[bytes, bytes | None]]) -> tuple[list[Row], int]:
+    """Also returns how many bytes they take in the stream. None is a record that was deleted."""
+    rows: list[Row] = [(Table.RECORDS, i, pack_record(*x)) for i, x in enumerate(records, 1)]
+    return rows, sum(ENTRY.size + len(value) for _, _, value in rows)
+
+
+def padding(size_bytes: int) -> Row:
+    return PADDING, 0, bytes(size_bytes)
+
+
+def encoded(rows: Iterable[Row]) -> Iterator[bytes]:
     for table, key, value in rows:
-        pending += _ENTRY.pack(table, key, len(value))
-        pending += value
+        yield ENTRY.pack(table, key, len(value))
+        yield value
+
+
+def take_rows(pending: bytearray) -> Iterator[Row]:
+    """Take the rows that are whole off the start of a stream."""
+    while len(pending) >= ENTRY.size:
+        table, key, length = ENTRY.unpack_from(pending)
+        if len(pending) < (end := ENTRY.size + length):
+            return
+        value = bytes(pending[ENTRY.size : end])
+        del pending[:end]
+        yield table, key, value
+
+
+def cut(stream: Iterable[bytes]) -> Iterator[tuple[bool, bytes]]:
+    """Into parts of a piece's size, each with whether it is the last."""
+    pending = bytearray()
+    for data in stream:
+        pending += data
         while len(pending) > PIECE_BYTES:
             yield False, bytes(pending[:PIECE_BYTES])
             del pending[:PIECE_BYTES]
     yield True, bytes(pending)
+
+
+def sealed_pieces(
+    state: State, checkpoint: int, stream: Iterable[bytes], version: int = _LATEST_FORMAT
+) -> Iterator[bytes]:
+    keys, random = state.meta.keys, state.random
+    cipher = AESGCM(keys.checkpoint())
+    for index, (last, data) in enumerate(cut(stream)):
+        header, nonce = _PIECE.pack(version, last), random.take(_NONCE_BYTES)
+        context = _context(keys, checkpoint, index, header)
+        yield header + nonce + cipher.encrypt(nonce, data, context)
+
+
+def _context(keys: Keys, checkpoint: int, index: int, header: bytes) -> bytes:
+    return keys.volume + struct.pack("<QQ", checkpoint, index) + header
 
 
 def open_piece(keys: Keys, checkpoint: int, index: int, unverified: bytes) -> tuple[bool, bytes]:
@@ -107,34 +149,6 @@ def open_piece(keys: Keys, checkpoint: int, index: int, unverified: bytes) -> tu
     except (InvalidTag, ValueError):
         raise ValueError("a piece of the checkpoint is missing or damaged") from None
     version, last = _PIECE.unpack(header)
-    if version != _FORMAT_VERSION:
+    if not 1 <= version <= _LATEST_FORMAT:
         raise LocalStateError(f"the checkpoint has format version {version}: upgrade Twinveil")
     return last, data
-
-
-class Importer:
-    """Writes a checkpoint's pieces, in order, into an empty journal."""
-
-    def __init__(self, journal: Journal) -> None:
-        self._journal = journal
-        self._pending = bytearray()
-
-    async def add(self, data: bytes) -> None:
-        self._pending += data
-        while len(self._pending) >= _ENTRY.size:
-            table, key, length = _ENTRY.unpack_from(self._pending)
-            if len(self._pending) < (end := _ENTRY.size + length):
-                break
-            if table != _PADDING:
-                self._journal.put(Table(table), key, self._pending[_ENTRY.size : end])
-            del self._pending[:end]
-        await self._journal.commit()
-
-    async def finish(self, checkpoint: int, random: Randomness) -> State:
-        """The state, ready to ask the agents whether it may take over."""
-        state = await adopt_rows(self._journal, random)
-        state.meta.takeover = checkpoint
-        state.save_meta()
-        state.save_pins()
-        await self._journal.commit()
-        return state

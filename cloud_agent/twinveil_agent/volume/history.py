@@ -58,14 +58,15 @@ class History:
         """Refuse a claim whose token is not the stored one, or that is behind this agent.
 
         `builds` is the latest build that the store holds of each partition. A takeover needs no
-        token, if its checkpoint is among the `complete` ones and no plan has followed it.
+        token, if no plan has followed its checkpoint, and that is the latest or still `complete`.
         """
         if self.stored is None:
             if not claim.joining:
                 raise RefusedError("unknown", "it has no such volume")
         elif claim.takeover and self.stored.token not in claim.tokens:
-            untouched = 0 < self.stored.untouched_since <= claim.takeover
-            if not untouched or claim.takeover not in complete:
+            since = self.stored.untouched_since
+            stands = claim.takeover in (*complete, max(since, self.stored.last_cut))
+            if not (stands and 0 < since <= claim.takeover):
                 raise RefusedError("stale", "the volume was used after the checkpoint")
         elif self.stored.token not in claim.tokens:
             raise RefusedError("stale", "another copy of the state has opened the volume")

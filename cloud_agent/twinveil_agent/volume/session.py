@@ -1,9 +1,8 @@
 """A session: the connection of the client that holds the volume's token."""
 
-from twinveil_agent.volume import copies, merges, reads
+from twinveil_agent.volume import checkpointing, copies, merges, reads
 from twinveil_agent.volume.session_context import SessionContext
 from twinveil_protocol.wire import messages as m
-from twinveil_protocol.wire.channel import ProtocolError
 
 
 class Session(SessionContext):
@@ -43,25 +42,11 @@ class Session(SessionContext):
                 )
             case m.Touch():
                 await self.history.save_in_session(self.token, untouched_since=0)
-            case m.PutPiece():
-                self.check_room(len(order.data))
-                await self.checkpoints.put(order.checkpoint, str(order.index), order.data)
-            case m.Pin():
-                await self.history.save_in_session(self.token, untouched_since=order.checkpoint)
-                await self.checkpoints.pin(order.checkpoint, order.levels)
-            case m.Unpin():
-                await self._unpin(order.checkpoint)
+            case _ if isinstance(order, checkpointing.Order):
+                return await checkpointing.carry_out(self, order)
             case m.Fetch():
                 self.saw(order.partition, order.number)
                 return await super().carry_out(order)
             case _:
                 return await super().carry_out(order)
         return m.Done(op=order.op)
-
-    async def _unpin(self, kept: int) -> None:
-        if kept not in self.checkpoints.complete:
-            raise ProtocolError("the checkpoint to keep is not pinned")
-        pinned_before = self.checkpoints.pinned
-        await self.checkpoints.keep_only((kept,))
-        # No plan runs during a checkpoint, so what the new one does not pin is no longer live.
-        await self.level_store.delete(sorted(pinned_before - self.checkpoints.pinned))

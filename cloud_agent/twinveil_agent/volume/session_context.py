@@ -50,9 +50,9 @@ class SessionContext(Connection):
         self.reading = Budget(_READING_BYTES)
         self.staged: dict[int, asyncio.Future[m.Confirm]] = {}  # by the order that took each copy
         self._partitions = len(claim.numbers)
-        # No honest volume comes near this, with two checkpoints pinned and every merge under way.
+        # No honest volume comes near this, with three checkpoints and every merge under way.
         # It keeps a client from declaring a small volume to get round its quota.
-        self._room_bytes = 20 * claim.size_bytes + 8192 * begin.slot_bytes + 2**28
+        self._room_bytes = 32 * claim.size_bytes + 8192 * begin.slot_bytes + 2**29
         self._buffered_bytes = 0
         self._buffer_limit_bytes = 3 * MERGE_WINDOW_BYTES + settings.merge_memory_bytes
         self._scratch_files = 0

@@ -5,6 +5,8 @@ A cloud sees those sizes when a checkpoint is uploaded, and when a read-out fill
 
 from twinveil.oram.parameters import Parameters
 
+_LEAST_CHANGES_BYTES = 2**17
+
 
 def padded(count: int, public_bound: int) -> int:
     """Past the bound, which has negligible odds, showing the magnitude beats losing the data."""
@@ -13,9 +15,18 @@ def padded(count: int, public_bound: int) -> int:
     return public_bound
 
 
-def checkpoint_stash_cells(stashed: int, parameters: Parameters, accesses: int) -> int:
-    """No merge is due at a checkpoint, and each access adds at most one block to the stash."""
-    return padded(stashed, min(parameters.settled_stash_bound, accesses))
+def padme(count: int) -> int:
+    """Round up by at most 12%, to one of few sizes: 1,000 becomes 1,024, and 1,025 1,088."""
+    exponent = max(0, count.bit_length() - 1)
+    step = 1 << exponent - exponent.bit_length()
+    return -(-count // step) * step
+
+
+def stash_bound(parameters: Parameters, accesses: int, merges_due: int) -> int:
+    """Each access adds at most one block to the stash, and each due merge would take up to b."""
+    settled = parameters.settled_stash_bound
+    unsettled = min(parameters.stash_reserve, settled + merges_due * parameters.tuning.uploads)
+    return min(max(settled, unsettled), accesses)
 
 
 def read_out_stash_cells(stashed: int, parameters: Parameters, accesses: int) -> int:
@@ -26,6 +37,16 @@ def read_out_stash_cells(stashed: int, parameters: Parameters, accesses: int) ->
 def records_floor_bytes(parameters: Parameters, accesses: int) -> int:
     """Records are padded to at least this. It grows with use, so an empty volume's is small."""
     return 2**21 + min(256 * accesses, 32 * parameters.blocks)
+
+
+def record_changes_bytes(used_bytes: int, parameters: Parameters, accesses: int) -> int:
+    """What a delta's changes to the records are padded to. `accesses` are those since the last.
+
+    The floor covers about a thousand names, and what a file layer notes for each block written.
+    """
+    for_blocks = min(512 * accesses, 2**20 + 64 * accesses, 32 * parameters.blocks)
+    floor_bytes = _LEAST_CHANGES_BYTES + for_blocks
+    return floor_bytes if used_bytes <= floor_bytes else padme(used_bytes)
 
 
 def records_step_bytes(used_bytes: int, step_bytes: int, floor_bytes: int, most_bytes: int) -> int:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from twinveil.oram.faults.padding import padded
+from twinveil.oram.faults.padding import padded, padme
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.schedule import Level, Partition, Schedule
 
@@ -12,11 +12,8 @@ _ROUND_PARTITIONS = 16
 
 
 def padded_blocks(parameters: Parameters, length: int) -> int:
-    """n for a source of so many bytes, by Padmé: 1,000 blocks become 1,024, and 1,025 1,088."""
-    count = -(-length // parameters.block_bytes)
-    exponent = max(0, count.bit_length() - 1)
-    step = 1 << exponent - exponent.bit_length()
-    return min(parameters.blocks, -(-count // step) * step)
+    """n for a source of so many bytes."""
+    return min(parameters.blocks, padme(-(-length // parameters.block_bytes)))
 
 
 def uploads(parameters: Parameters, blocks: int) -> int:

@@ -1,0 +1,7 @@
+"""Automatic checkpoints, and the upkeep of all that are stored. Start at `checkpointer`.
+
+checkpointer   when one is taken: by the clock, at close, or when asked
+attempt        the steps of taking one
+mending        finds and mends pieces that are missing or changed
+pieces         the orders that store, forward and pin them
+"""

@@ -1,0 +1,176 @@
+"""Takes a volume's automatic checkpoints: by the clock, at close, and when a caller asks for one.
+
+`twinveil.oram.faults.checkpoints` says why none is ever skipped for want of changes.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterator
+
+from twinveil.engine.checkpoints.attempt import Attempt, Host
+from twinveil.engine.checkpoints.mending import known_chain
+from twinveil.engine.checkpoints.pieces import knows_chains
+from twinveil.engine.session import Session
+from twinveil.errors import AgentRefusedError, TwinveilError
+from twinveil.oram.faults import checkpoints as policy
+from twinveil.state.chain.changes import Changes
+from twinveil.state.chain.draft import Draft, Spooled
+from twinveil.state.chain.record import Baseline, Chain
+from twinveil.state.meta import CheckpointMode
+from twinveil.state.snapshot import Row, encoded
+
+log = logging.getLogger("twinveil")
+
+OLD_AGENTS = "automatic checkpoints need agents newer than release 0.1.0"
+
+_PARTS_PER_COMMIT = 4
+
+
+class Checkpointer:
+    def __init__(self, host: Host, has_connected: Callable[[], bool]) -> None:
+        self.now: Callable[[], float] = time.time
+        self._host = host
+        self._state = state = host.context.state
+        self._has_connected = has_connected
+        self._changes = Changes(state)
+        self._automatic = asyncio.Event()
+        self._timed: asyncio.Task[None] | None = None
+        self._is_cut = False  # the timed one, which then needs no further pause
+        self._closing = False
+        # No attempt of an earlier process is still on its way.
+        state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, Chain.load(state).begun)
+        if state.meta.checkpoints == "auto":
+            self._changes.record(True)
+            self._automatic.set()
+
+    @property
+    def is_due(self) -> bool:
+        """A volume that has contacted no agent does not begin now, and a load must end first."""
+        meta, context = self._state.meta, self._host.context
+        loading = context.loading or self._state.load is not None or meta.unfinished_read_out
+        return meta.checkpoints == "auto" and self._has_connected() and not loading
+
+    async def switch(self, mode: CheckpointMode, *, empty: bool = False) -> None:
+        """Call while paused. The first checkpoint of an `empty` volume needs no base."""
+        state, meta = self._state, self._state.meta
+        if mode == meta.checkpoints:
+            return
+        if mode == "auto" and not await self.agents_can():
+            raise AgentRefusedError(f"{OLD_AGENTS}: `twinveil doctor` says which to upgrade")
+        await self.make_way()
+        chain = Chain.load(state)
+        if not chain.segments:  # it is of release 0.1.0, if there is one
+            meta.explicit_checkpoint_at = meta.checkpoint_at
+        meta.checkpoints = mode
+        state.save_meta()
+        self.start_afresh(Baseline.of(state.accesses, state.partitions) if empty else None)
+        self._changes.record(mode == "auto")
+        (self._automatic.set if mode == "auto" else self._automatic.clear)()
+        await self._host.durable()
+
+    def start_afresh(self, baseline: Baseline | None = None) -> None:
+        """Forget the log. Without a `baseline`, the next segment is then a base."""
+        chain = Chain.load(self._state)
+        chain.baseline = baseline
+        chain.save(self._state)
+        self._changes.forget(self._changes.mark())
+
+    async def agents_can(self) -> bool:
+        async def ask(session: Session) -> bool:
+            if can := knows_chains(session):
+                await known_chain(session)
+            return can
+
+        return await self._host.in_session(ask)
+
+    async def make_way(self) -> None:
+        """Call while paused. A timed checkpoint is waited for if it is cut, and else given up."""
+        if (timed := self._timed) is not None:
+            if not self._is_cut:
+                timed.cancel()
+            await asyncio.wait([timed])
+
+    async def take(self, now: float, *, explicit: bool) -> None:
+        """Call while paused, and stay so."""
+        await self.make_way()
+        if not await self.agents_can():
+            raise AgentRefusedError(OLD_AGENTS)
+        await self._take(now, explicit)
+        if Chain.load(self._state).baseline is None:  # the chain turned out to be past mending
+            await self._take(now, explicit)
+
+    async def _take(self, now: float, explicit: bool) -> None:
+        draft = Draft(self._state, self._changes, Chain.load(self._state))
+        rows = draft.next_pass()
+        attempt = Attempt(self._host, self._changes, draft, now, explicit=explicit)
+        with contextlib.ExitStack() as stack:
+            stack.callback(attempt.end)
+            await attempt.cut()
+            await attempt.finish(encoded(rows), beside_accesses=False)
+
+    async def at_close(self) -> None:
+        """Call while paused. No plan may follow, or another machine could not attach."""
+        self._closing = True
+        if self.is_due:
+            await self.take(self.now(), explicit=False)
+
+    def missed(self, error: object) -> None:
+        """Warn, unless none was due, or the volume had stopped and so has said why."""
+        if self.is_due and (self._host.context.waiters.stopped is None or self._closing):
+            log.warning("no checkpoint was taken, and the last one still stands: %s", error)
+
+    async def run(self) -> None:
+        while True:
+            await self._automatic.wait()
+            await asyncio.sleep(policy.PERIOD_SECONDS)
+            if self.is_due:
+                await self.take_timed()
+
+    async def take_timed(self) -> None:
+        self._is_cut = False
+        timed = self._timed = asyncio.create_task(self._or_warn(self._beside_accesses))
+        try:
+            await asyncio.wait([timed])
+        finally:
+            timed.cancel()
+            self._timed = None
+        if not timed.cancelled():
+            timed.result()
+
+    async def _or_warn(self, work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await work()
+        except TwinveilError as error:  # the work may well outlast an outage
+            self.missed(error)
+            if self._changes.is_too_long:
+                self.start_afresh()
+
+    async def _beside_accesses(self) -> None:
+        host, spooled, draft = self._host, Spooled(self._state.journal), None
+        spooled.clear()
+        await host.durable()
+        if not await self.agents_can():
+            raise AgentRefusedError(OLD_AGENTS)
+        with contextlib.ExitStack() as stack:
+            stack.callback(spooled.clear)
+            for passes_left in range(policy.EARLY_PASSES, -1, -1):
+                async with host.paused():
+                    draft = draft or Draft(self._state, self._changes, Chain.load(self._state))
+                    if draft.has_missed_a_load or not self.is_due:
+                        return
+                    is_last, rows = draft.fits_a_pause or not passes_left, draft.next_pass()
+                    if is_last:
+                        attempt = Attempt(host, self._changes, draft, self.now(), explicit=False)
+                        stack.callback(attempt.end)
+                        await self._spool(spooled, rows)
+                        await attempt.cut()
+                        self._is_cut = True
+                        break
+                await self._spool(spooled, rows)
+            await attempt.finish(spooled.stream(), beside_accesses=True)
+
+    async def _spool(self, spooled: Spooled, rows: Iterator[Row]) -> None:
+        for part, _ in enumerate(spooled.add(rows), 1):
+            await (asyncio.sleep(0) if part % _PARTS_PER_COMMIT else self._host.durable())

@@ -1,0 +1,144 @@
+"""Applies a checkpoint's segments, in order, to an empty journal."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import msgpack
+import numpy as np
+
+from twinveil.oram.randomness import Randomness
+from twinveil.oram.schedule import Level
+from twinveil.oram.stash import NOWHERE, SCRATCH
+from twinveil.state import packing, snapshot
+from twinveil.state.chain.record import (
+    KEPT_PINS_ROW,
+    Baseline,
+    Chain,
+    Lineage,
+    Segment,
+    live_copies,
+)
+from twinveil.state.database import Table
+from twinveil.state.journal import Journal
+from twinveil.state.meta import Meta
+from twinveil.state.migration import adopt_rows
+from twinveil.state.state import FREE_LABEL, LABEL, META_ROW, State
+from twinveil_protocol.wire.arrays import Mask, pack_bitmap, unpack_offsets
+
+_MANUAL = Lineage((), None)
+
+
+def read_start(data: bytes) -> tuple[Lineage, Meta]:
+    """From a segment's first piece, which is large enough for both."""
+    rows = snapshot.take_rows(bytearray(data))
+    kind, _, value = next(rows)
+    if kind != snapshot.LINEAGE:
+        return _MANUAL, Meta.model_validate_json(value)
+    return Lineage.decode(value), Meta.model_validate_json(next(rows)[2])
+
+
+class Importer:
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        self._pending = bytearray()
+        self._lineage = _MANUAL
+        self._meta: Meta
+        self._records: dict[bytes, int] = {}  # the row of each
+        self._last_record = 0
+        self._stash: dict[int, tuple[int, int]] = {}  # block -> partition and cell
+        self._cell = self._cells = 0  # the last that was filled, and the highest
+
+    async def add(self, data: bytes) -> None:
+        """The content of the next piece."""
+        self._pending += data
+        for row in snapshot.take_rows(self._pending):
+            self._apply(*row)
+        await self._journal.commit()
+
+    def _apply(self, kind: int, key: int, value: bytes) -> None:
+        match kind:
+            case snapshot.PADDING:
+                pass
+            case snapshot.LINEAGE:
+                self._lineage = Lineage.decode(value)
+            case snapshot.KEPT_PINS:
+                self._journal.put(Table.CHAIN, KEPT_PINS_ROW, value)
+            case snapshot.CHANGE:
+                self._change_partition(key, *msgpack.unpackb(value))
+            case Table.RECORDS:
+                self._change_record(value)
+            case Table.LABELS:
+                self._label_next_cell(*LABEL.unpack(value))
+            case Table.CELLS if key == SCRATCH:
+                self._stash, self._cell = {}, 0
+            case Table.CELLS:
+                self._journal.put(Table.CELLS, self._cell, value)
+            case _:
+                if (kind, key) == (Table.META, META_ROW):
+                    self._meta = Meta.model_validate_json(value)
+                self._journal.put(Table(kind), key, value)
+
+    def _label_next_cell(self, block: int, partition: int) -> None:
+        """Every cell is written, needed or not, so that the disk's work is public."""
+        self._cell += 1
+        self._cells = max(self._cells, self._cell)
+        self._stash.pop(block, None)
+        if partition != NOWHERE:
+            self._stash[block] = partition, self._cell
+
+    def _change_record(self, packed: bytes) -> None:
+        key, value = msgpack.unpackb(packed)
+        if (row := self._records.pop(key, None)) is not None:
+            self._journal.delete(Table.RECORDS, row)
+        if value is not None:
+            self._records[key] = self._last_record = self._last_record + 1
+            self._journal.put(Table.RECORDS, self._last_record, packed)
+
+    def _levels(self, index: int) -> Iterator[tuple[Level, Mask]]:
+        """Those that the partition has so far, each with its unread slots."""
+        if (head := self._journal.get(Table.HEADS, index)) is not None:
+            partition = packing.unpack_head(self._meta.parameters, index, head)
+            marks = packing.unpack_marks(partition, self._journal.require(Table.MARKS, index))
+            yield from zip(partition.stored, marks, strict=True)
+
+    def _change_partition(self, index: int, head: bytes, offsets: list[bytes]) -> None:
+        before, marks = {level.build: unread for level, unread in self._levels(index)}, []
+        levels = packing.unpack_head(self._meta.parameters, index, head).stored
+        for level, read in zip(levels, offsets, strict=True):
+            marks.append(before.pop(level.build, np.ones(level.size, np.bool_)))
+            marks[-1][unpack_offsets(read)] = False
+        for build in before:
+            self._journal.delete(Table.PICTURES, packing.slot_map_key(index, build))
+        self._journal.put(Table.HEADS, index, head)
+        self._journal.put(Table.MARKS, index, pack_bitmap(np.concatenate(marks)) if marks else b"")
+
+    def _drop_evicted(self) -> None:
+        """No delta says that a block was evicted: it is then live in a level of its partition."""
+        waiting = defaultdict[int, list[int]](list)
+        for block, (index, _) in self._stash.items():
+            waiting[index].append(block)
+        for index in range(self._meta.parameters.partitions):
+            for level, unread in self._levels(index):
+                key = packing.slot_map_key(index, level.build)
+                row = self._journal.require(Table.PICTURES, key)
+                names = packing.unpack_slot_map(level, row)[0][unread]
+                for block in names[np.isin(names, waiting[index])].tolist():
+                    del self._stash[block]
+
+    async def finish(self, last: Segment, random: Randomness) -> State:
+        """The state, ready to ask the agents whether it may take over."""
+        journal = self._journal
+        self._drop_evicted()
+        labels = {cell: LABEL.pack(block, home) for block, (home, cell) in self._stash.items()}
+        for cell in range(1, self._cells + 1):
+            journal.put(Table.LABELS, cell, labels.get(cell, FREE_LABEL))
+        journal.put(Table.CELLS, SCRATCH, bytes(self._meta.parameters.block_bytes))
+        await journal.commit()
+        state = await adopt_rows(journal, random)
+        state.meta.takeover = last.id
+        state.save_meta()
+        automatic = state.meta.checkpoints == "auto" and self._lineage is not _MANUAL
+        chain = Chain(baseline=Baseline.of(state.accesses, state.partitions) if automatic else None)
+        chain.advance(state, self._lineage, last, live_copies(state))
+        await journal.commit()
+        return state

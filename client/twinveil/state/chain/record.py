@@ -1,0 +1,153 @@
+"""What the client knows of the checkpoints that the clouds keep: the newest, and the explicit one.
+
+The two may be one and the same, or share their first segments.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import msgpack
+
+from twinveil.oram.faults.mirrors import Copy, copies
+from twinveil.oram.schedule import Partition
+from twinveil.state import packing
+from twinveil.state.database import Table
+from twinveil.state.snapshot import FULL_PIECE_BYTES
+from twinveil.state.state import PINS_ROW, State
+
+# In the table CHAIN. The newest checkpoint's pins are in the table META, as in release 0.1.0.
+CHAIN_ROW, KEPT_PINS_ROW, SPOOL_ROW = range(3)
+
+
+class Segment(NamedTuple):
+    """A base or a delta, as it is stored. A checkpoint has the id of its last segment."""
+
+    id: int
+    pieces: int
+    size_bytes: int
+    digest: bytes
+
+    @classmethod
+    def of(cls, checkpoint: int, hashes: Sequence[bytes], size_bytes: int) -> "Segment":
+        return cls(checkpoint, len(hashes), size_bytes, joined_hashes(hashes))
+
+    def piece_bytes(self, index: int) -> int:
+        return min(FULL_PIECE_BYTES, self.size_bytes - index * FULL_PIECE_BYTES)
+
+
+Segments = tuple[Segment, ...]
+
+
+def piece_hash(piece: bytes) -> bytes:
+    return hashlib.sha256(piece).digest()
+
+
+def joined_hashes(hashes: Iterable[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(hashes)).digest()
+
+
+def head_hash(head: bytes) -> bytes:
+    return hashlib.sha256(head).digest()[:12]
+
+
+class Baseline(NamedTuple):
+    """The public side of the state at a cut, against which the next delta is made."""
+
+    accesses: int
+    builds: Sequence[int]  # of each partition's latest level
+    heads: Sequence[bytes]  # a hash of each partition's head
+
+    @classmethod
+    def of(cls, accesses: int, partitions: Sequence[Partition]) -> "Baseline":
+        heads = [head_hash(packing.pack_head(partition)) for partition in partitions]
+        return cls(accesses, [partition.build for partition in partitions], heads)
+
+
+class Lineage(NamedTuple):
+    """The first row of a segment, which binds it to those before it."""
+
+    earlier: Segments
+    kept: Segments | None  # the explicit checkpoint, or None if that is this one
+
+    def encode(self) -> bytes:
+        return _packed(self)
+
+    @classmethod
+    def decode(cls, row: bytes) -> "Lineage":
+        earlier, kept = msgpack.unpackb(row)
+        return cls(_segments(earlier), None if kept is None else _segments(kept))
+
+
+@dataclass
+class Chain:
+    segments: Segments = ()  # of the newest checkpoint
+    kept: Segments = ()  # of the explicit one
+    baseline: Baseline | None = None  # if there is none, the next segment must be a base
+    holds_kept_pins: bool = False  # `segments` tell an heir which levels the explicit one pins
+    begun: int = 0  # as `Meta.checkpoints_begun`, but counting the one that is on its way
+
+    @classmethod
+    def load(cls, state: State) -> "Chain":
+        if (row := state.journal.get(Table.CHAIN, CHAIN_ROW)) is None:
+            return cls()
+        segments, kept, baseline, *rest = msgpack.unpackb(row)
+        return cls(_segments(segments), _segments(kept), baseline and Baseline(*baseline), *rest)
+
+    def save(self, state: State) -> None:
+        state.journal.put(Table.CHAIN, CHAIN_ROW, _packed(list(vars(self).values())))
+
+    def advance(self, state: State, lineage: Lineage, segment: Segment, pins: list[Copy]) -> None:
+        """Make the checkpoint that `segment` ends the newest. `baseline` is the caller's to set."""
+        self.segments = (*lineage.earlier, segment)
+        self.kept = self.segments if lineage.kept is None else lineage.kept
+        self.holds_kept_pins = lineage.kept is not None
+        state.journal.put(Table.META, PINS_ROW, _packed(pins))
+        if lineage.kept is None:
+            state.journal.put(Table.CHAIN, KEPT_PINS_ROW, _packed(pins))
+        self.save(state)
+
+
+def _packed(value: object) -> bytes:
+    row: bytes = msgpack.packb(value)
+    return row
+
+
+def _segments(fields: Iterable[Sequence[Any]]) -> Segments:
+    return tuple(Segment(*segment) for segment in fields)
+
+
+def live_copies(state: State) -> list[Copy]:
+    """What a checkpoint that is cut now would pin."""
+    return copies(state.partitions, state.meta.placement, state.meta.mirror)
+
+
+_NEWEST, _KEPT = (Table.META, PINS_ROW), (Table.CHAIN, KEPT_PINS_ROW)
+
+
+def _pins(state: State, place: tuple[Table, int]) -> list[Copy]:
+    row = state.journal.get(*place)
+    return [] if row is None else [Copy(*fields) for fields in msgpack.unpackb(row)]
+
+
+def newest_pins(state: State) -> list[Copy]:
+    return _pins(state, _NEWEST)
+
+
+def kept_pins(state: State) -> list[Copy]:
+    return _pins(state, _KEPT)
+
+
+def pinned_copies(state: State) -> list[Copy]:
+    """Those of both checkpoints."""
+    return list(dict.fromkeys([*newest_pins(state), *kept_pins(state)]))
+
+
+def repin(state: State, move: Callable[[Copy], Copy]) -> None:
+    """Record that pinned copies have changed, as when another agent has taken them over."""
+    for place in (_NEWEST, _KEPT):
+        state.journal.put(*place, _packed([move(copy) for copy in _pins(state, place)]))
+    chain = Chain.load(state)
+    chain.holds_kept_pins = False
+    chain.save(state)
