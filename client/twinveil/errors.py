@@ -12,6 +12,16 @@ UNFINISHED_LOAD = (
     "this volume's load is unfinished, so blocks are missing. Resume it (`twinveil load resume`, "
     "or `load` with the same source), or abandon it (`twinveil load abandon`, or `abandon_load`)"
 )
+RECOVERY_FILE_WARNINGS = {  # by `Status.recovery_file`
+    "none": (
+        "there is no recovery file on record, and without one the data is lost with this folder: "
+        "run `twinveil key export FILE`"
+    ),
+    "outdated": (
+        "the recovery file is out of date, since the agents or the passphrase have changed: "
+        "run `twinveil key export FILE` again"
+    ),
+}
 
 
 class TwinveilError(Exception):

@@ -14,8 +14,11 @@ from twinveil.api.upkeep import Upkeep
 from twinveil.links.backoff import DEFAULT_TIMEOUT
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.plans import Access
+from twinveil.recovery.attach import attach
+from twinveil.recovery.new_volume import Options
 from twinveil.setup import arguments, opening
 from twinveil.state.folder import PathLike
+from twinveil.state.meta import CheckpointMode
 from twinveil.state.records import limit_bytes
 from twinveil.state.state import Contents
 from twinveil.state.wrapping import check_passphrase
@@ -30,7 +33,7 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
     and a write that has returned is durable. Cancelling a call drops those of its accesses that are
     not yet planned; the others still finish.
 
-    `create` and `open` may be awaited, or used in `async with`, which also closes the volume.
+    `create`, `open` and `attach` may be awaited, or used in `async with`, which also closes it.
     """
 
     def __init__(self, parts: opening.Parts) -> None:
@@ -51,6 +54,7 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         passphrase: str,
         tuning: Tuning | str = "default",
         mirror: bool | None = None,
+        checkpoints: CheckpointMode | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> "Opening":
         """Create a volume in the new or empty folder `path`, and return it open.
@@ -65,19 +69,25 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         doubles the storage. By default two clouds get mirrors, unless an agent is too old for them,
         which is logged as a warning. `mirror=True` raises AgentRefusedError instead.
 
+        With `checkpoints="auto"` one is taken every few minutes and at each close. With "manual",
+        only `checkpoint` takes one. The default is "auto" with invites, unless an agent is too old,
+        which is logged as a warning. Asking for "auto" raises AgentRefusedError instead.
+
         Raises VolumeExistsError if the folder is not empty.
         """
         clouds, invites = arguments.invites_or_local(agents)
         parameters = arguments.parameters_for(size, block_size, clouds, tuning)
         arguments.check_level_limit(parameters)
         mirror = arguments.mirror(mirror, clouds)
+        if checkpoints is not None:
+            arguments.choice("checkpoints", checkpoints, "auto", "manual")
         check_passphrase(passphrase)
         timeout = arguments.seconds(timeout)
 
         async def create(stack: AsyncExitStack) -> opening.Parts:
             folder = opening.new_folder(stack, path)
             return await opening.create_volume(
-                stack, folder, parameters, invites, passphrase, timeout
+                stack, folder, parameters, invites, passphrase, timeout, checkpoints=checkpoints
             )
 
         return Opening(_assemble(create))
@@ -101,8 +111,33 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
             _assemble(lambda s: opening.open_volume(s, path, passphrase, seconds, connect))
         )
 
+    @staticmethod
+    def attach(
+        key_file: PathLike,
+        path: PathLike,
+        *,
+        passphrase: str,
+        addresses: Mapping[str, str] | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> "Opening":
+        """Take a volume over from its newest checkpoint, given its recovery file. Returns it open.
+
+        No level is copied. `path` is a new or empty folder, or one of this volume, which is brought
+        up to date if another has overtaken it. Every other folder of the volume is then out of
+        date. `addresses` maps agents that have moved to their new addresses.
+
+        Raises StaleStateError, and changes nothing, if accesses followed that checkpoint: close the
+        volume where it is open, or use `restore` if that folder is lost.
+        """
+        check_passphrase(passphrase)
+        options = Options(passphrase, arguments.seconds(timeout), None, False, None)
+        return Opening(_assemble(lambda s: attach(s, key_file, path, addresses or {}, options)))
+
     async def close(self) -> None:
-        """Finish planned work if possible, and unlock the folder. Closing twice is harmless."""
+        """Finish planned work if possible, and unlock the folder. Closing twice is harmless.
+
+        With automatic checkpoints it takes one first, and logs a warning if it cannot.
+        """
         if os.getpid() != self._process:
             return  # a forked child must leave its parent's volume alone
         self._closing = self._closing or asyncio.ensure_future(self._parts.stack.aclose())

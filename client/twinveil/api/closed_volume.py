@@ -1,9 +1,11 @@
 """The part of the public API that works on a volume that is not open."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
+from typing import Literal
 
 from twinveil.api.reports import Status, status_of
+from twinveil.errors import LocalStateError
 from twinveil.links.backoff import DEFAULT_TIMEOUT
 from twinveil.recovery import destroy, restore, salvage
 from twinveil.recovery.keyfile import recovery_key, write_key
@@ -11,6 +13,7 @@ from twinveil.recovery.new_volume import Options, Recovery
 from twinveil.recovery.read_out import Progress
 from twinveil.setup import arguments, opening
 from twinveil.state.folder import PathLike
+from twinveil.state.meta import roster_digest
 from twinveil.state.wrapping import check_passphrase
 
 
@@ -28,12 +31,16 @@ class ClosedVolumeOperations:
     async def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:
         """Write the recovery file of a volume that is not open, under the same passphrase.
 
-        `restore` needs that file once the folder is lost. An existing file is never overwritten.
+        `attach` and `restore` need only that file. An existing file is never overwritten.
         """
         check_passphrase(passphrase)
         async with AsyncExitStack() as stack:
             folder, state = await opening.unlock(stack, path, passphrase)
             await write_key(recovery_key(folder, state.meta), key_file, passphrase)
+            state.meta.exported = roster_digest(state.meta.members)
+            state.save_meta()
+            with suppress(LocalStateError):  # a read-only copy of the folder yields the file too
+                await state.journal.commit()
 
     @staticmethod
     async def change_passphrase(path: PathLike, *, passphrase: str, new_passphrase: str) -> None:
@@ -46,6 +53,9 @@ class ClosedVolumeOperations:
         async with AsyncExitStack() as stack:
             folder, state = await opening.unlock(stack, path, passphrase)
             await folder.stage_passphrase(state.journal, new_passphrase)
+            if state.meta.exported and new_passphrase != passphrase:
+                state.meta.exported = b""
+                state.save_meta()
             await state.journal.commit()
 
     @staticmethod
@@ -56,6 +66,7 @@ class ClosedVolumeOperations:
         passphrase: str,
         agents: str | Sequence[str] | None = None,
         addresses: Mapping[str, str] | None = None,
+        checkpoint: Literal["newest", "explicit"] = "newest",
         skip_unreachable: bool = False,
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
@@ -65,12 +76,15 @@ class ClosedVolumeOperations:
         If the volume has not been used since the checkpoint, the folder takes it over. Otherwise it
         gets a copy, on `agents` if given. `addresses` maps agents that have moved to their new
         addresses. `progress(done, total)` is called after each partition that is copied.
+        `checkpoint="explicit"` goes back to the last one that `checkpoint()` took, even if
+        automatic ones have followed it.
 
         Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
         result then warns that the checkpoint may not be the newest.
         """
         options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
-        return await restore.restore(key_file, path, addresses or {}, options)
+        explicit = arguments.choice("checkpoint", checkpoint, "newest", "explicit") == "explicit"
+        return await restore.restore(key_file, path, addresses or {}, options, explicit=explicit)
 
     @staticmethod
     async def salvage(

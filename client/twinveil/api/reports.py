@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from twinveil.state.chain.record import Chain
+from twinveil.state.meta import CheckpointMode, RecoveryFile
 from twinveil.state.state import Contents, State
 
 
@@ -65,6 +67,10 @@ class Status:
         unfinished_copies: Whether `set_mirror` or a rebuild has copies left to make, which `repair`
             does. Until then, no cloud may be lost.
         repairs: Damaged levels, mirrors and checkpoints that were mended in the volume's life.
+        checkpoints: "auto", or "manual" if only `checkpoint` takes them.
+        explicit_checkpoint_at: The time of the last one that `checkpoint` took, or None.
+        recovery_file: "none" if none is known to have been exported, "outdated" if the agents or
+            the passphrase have changed since, or else "current".
     """
 
     id: str
@@ -86,11 +92,21 @@ class Status:
     mirror: bool = False
     unfinished_copies: bool = False
     repairs: int = 0
+    checkpoints: CheckpointMode = "manual"
+    explicit_checkpoint_at: datetime | None = None
+    recovery_file: RecoveryFile = "none"
+
+
+def _moment(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
 
 
 def status_of(state: State) -> Status:
     meta, parameters = state.meta, state.parameters
     slots = sum(level.size for partition in state.partitions for level in partition.stored)
+    explicit_at = meta.explicit_checkpoint_at
+    if explicit_at is None and not Chain.load(state).segments:  # of release 0.1.0, if any
+        explicit_at = meta.checkpoint_at
     return Status(
         id=meta.keys.volume.hex(),
         size=parameters.size_bytes,
@@ -108,12 +124,13 @@ def status_of(state: State) -> Status:
         merges_due=sum(p.debt // parameters.tuning.reads_per_merge for p in state.partitions),
         unfinished_plans=len(state.plans),
         stored_bytes=slots * parameters.slot_bytes * (2 if meta.mirror else 1),
-        checkpoint_at=(
-            None if meta.checkpoint_at is None else datetime.fromtimestamp(meta.checkpoint_at, UTC)
-        ),
+        checkpoint_at=_moment(meta.checkpoint_at),
         failed_checks=meta.failed_checks,
         unfinished_load=state.load is not None,
         mirror=meta.mirror,
         unfinished_copies=meta.copies_owed,
         repairs=meta.repairs,
+        checkpoints=meta.checkpoints,
+        explicit_checkpoint_at=_moment(explicit_at),
+        recovery_file=meta.recovery_file,
     )

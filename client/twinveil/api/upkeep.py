@@ -12,6 +12,7 @@ from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import Repair
 from twinveil.setup import arguments
+from twinveil.state.meta import CheckpointMode
 from twinveil_protocol.transport.websocket import dial_as_stranger
 from twinveil_protocol.wire.invite import Invite
 
@@ -29,9 +30,21 @@ class Upkeep:
             pass
 
     async def checkpoint(self) -> None:
-        """Store the sealed state in the clouds, for `restore`. Later calls wait for it."""
+        """Store the sealed state in the clouds, for `restore`. Later calls wait for it.
+
+        This *explicit* checkpoint stays until the next, whatever automatic ones are taken.
+        """
         async with self._engine.paused(settle=True):
             await take_checkpoint(self._engine, time.time())
+
+    async def set_checkpoints(self, mode: CheckpointMode) -> None:
+        """Switch to "auto" or to "manual" checkpoints. Those that are stored stay for now.
+
+        Raises AgentRefusedError if an agent is too old for automatic ones.
+        """
+        arguments.choice("mode", mode, "auto", "manual")
+        async with self._engine.paused():
+            await self._engine.checkpoints.switch(mode)
 
     async def check(self) -> Check:
         """Have the agents hash again all that they store. Later calls wait until it is done."""

@@ -6,7 +6,7 @@ and docstring. tests/client/api/test_documented.py holds them in step with `Asyn
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from twinveil.api.async_volume import AsyncVolume, Opening
 from twinveil.api.loading import LoadRecords
@@ -23,6 +23,7 @@ from twinveil.recovery.new_volume import Recovery
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import Repair
 from twinveil.state.folder import PathLike
+from twinveil.state.meta import CheckpointMode
 from twinveil.state.state import Contents
 from twinveil_protocol.wire.arrays import Buffer
 
@@ -62,6 +63,7 @@ class Volume:
         passphrase: str,
         tuning: Tuning | str = "default",
         mirror: bool | None = None,
+        checkpoints: CheckpointMode | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> "Volume":
         """Create a volume in the new or empty folder `path`, and return it open.
@@ -76,6 +78,10 @@ class Volume:
         doubles the storage. By default two clouds get mirrors, unless an agent is too old for them,
         which is logged as a warning. `mirror=True` raises AgentRefusedError instead.
 
+        With `checkpoints="auto"` one is taken every few minutes and at each close. With "manual",
+        only `checkpoint` takes one. The default is "auto" with invites, unless an agent is too old,
+        which is logged as a warning. Asking for "auto" raises AgentRefusedError instead.
+
         Raises VolumeExistsError if the folder is not empty.
         """
         return _on_own_thread(
@@ -87,6 +93,7 @@ class Volume:
                 passphrase=passphrase,
                 tuning=tuning,
                 mirror=mirror,
+                checkpoints=checkpoints,
                 timeout=timeout,
             )
         )
@@ -108,8 +115,35 @@ class Volume:
             AsyncVolume.open(path, passphrase=passphrase, timeout=timeout, connect=connect)
         )
 
+    @staticmethod
+    def attach(
+        key_file: PathLike,
+        path: PathLike,
+        *,
+        passphrase: str,
+        addresses: Mapping[str, str] | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> "Volume":
+        """Take a volume over from its newest checkpoint, given its recovery file. Returns it open.
+
+        No level is copied. `path` is a new or empty folder, or one of this volume, which is brought
+        up to date if another has overtaken it. Every other folder of the volume is then out of
+        date. `addresses` maps agents that have moved to their new addresses.
+
+        Raises StaleStateError, and changes nothing, if accesses followed that checkpoint: close the
+        volume where it is open, or use `restore` if that folder is lost.
+        """
+        return _on_own_thread(
+            AsyncVolume.attach(
+                key_file, path, passphrase=passphrase, addresses=addresses, timeout=timeout
+            )
+        )
+
     def close(self) -> None:
-        """Finish planned work if possible, and unlock the folder. Closing twice is harmless."""
+        """Finish planned work if possible, and unlock the folder. Closing twice is harmless.
+
+        With automatic checkpoints it takes one first, and logs a warning if it cannot.
+        """
         self._thread.close()
 
     def __enter__(self) -> "Volume":
@@ -255,8 +289,18 @@ class Volume:
         self._thread.run(self._volume.settle())
 
     def checkpoint(self) -> None:
-        """Store the sealed state in the clouds, for `restore`. Later calls wait for it."""
+        """Store the sealed state in the clouds, for `restore`. Later calls wait for it.
+
+        This *explicit* checkpoint stays until the next, whatever automatic ones are taken.
+        """
         self._thread.run(self._volume.checkpoint())
+
+    def set_checkpoints(self, mode: CheckpointMode) -> None:
+        """Switch to "auto" or to "manual" checkpoints. Those that are stored stay for now.
+
+        Raises AgentRefusedError if an agent is too old for automatic ones.
+        """
+        self._thread.run(self._volume.set_checkpoints(mode))
 
     def check(self) -> Check:
         """Have the agents hash again all that they store. Later calls wait until it is done."""
@@ -341,7 +385,7 @@ class Volume:
     def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:
         """Write the recovery file of a volume that is not open, under the same passphrase.
 
-        `restore` needs that file once the folder is lost. An existing file is never overwritten.
+        `attach` and `restore` need only that file. An existing file is never overwritten.
         """
         run_alone(AsyncVolume.export_key(path, key_file, passphrase=passphrase))
 
@@ -365,6 +409,7 @@ class Volume:
         passphrase: str,
         agents: str | Sequence[str] | None = None,
         addresses: Mapping[str, str] | None = None,
+        checkpoint: Literal["newest", "explicit"] = "newest",
         skip_unreachable: bool = False,
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
@@ -374,6 +419,8 @@ class Volume:
         If the volume has not been used since the checkpoint, the folder takes it over. Otherwise it
         gets a copy, on `agents` if given. `addresses` maps agents that have moved to their new
         addresses. `progress(done, total)` is called after each partition that is copied.
+        `checkpoint="explicit"` goes back to the last one that `checkpoint()` took, even if
+        automatic ones have followed it.
 
         Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
         result then warns that the checkpoint may not be the newest.
@@ -385,6 +432,7 @@ class Volume:
                 passphrase=passphrase,
                 agents=agents,
                 addresses=addresses,
+                checkpoint=checkpoint,
                 skip_unreachable=skip_unreachable,
                 progress=progress,
                 timeout=timeout,

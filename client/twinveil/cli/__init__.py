@@ -41,6 +41,7 @@ VERBS = (
     "load abandon",
     "key export",
     "key passwd",
+    "attach",
     "restore",
     "check",
     "repair",

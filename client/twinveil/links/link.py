@@ -37,7 +37,8 @@ def refusal_error(title: str, refusal: m.Refusal) -> Exception:
         case "stale":
             return StaleStateError(
                 f"this copy of the volume's folder is out of date ({said}), and going on from it "
-                "would show which blocks were used. Use the newest copy. If that is gone, "
+                "would show which blocks were used. If the volume has since been closed elsewhere, "
+                "`twinveil attach` brings this copy up to date. If the newest copy is lost, "
                 "`twinveil restore` brings back the last checkpoint, and `twinveil salvage` reads "
                 "out what this copy can still reach"
             )

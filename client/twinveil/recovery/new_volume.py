@@ -50,6 +50,7 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
     passphrase, timeout = options.passphrase, options.timeout
     dial = TlsDialer(old.meta.identity)
     parameters = replace(old.parameters, first_height=old.parameters.height)
+    mode = old.meta.checkpoints
     async with AsyncExitStack() as stack:
         opening.erase_on_failure(stack, folder)
         if options.agents is None and not old.meta.local:
@@ -60,7 +61,7 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
             for member in members:
                 undo = partial(enrolment.withdraw, dial, member, meta.keys.volume, None)
                 opening.undo_on_failure(stack, undo)
-            new = await opening.begin_volume(stack, folder, meta, passphrase, timeout)
+            new = await opening.begin_volume(stack, folder, meta, passphrase, timeout, mode)
         else:
             clouds, invites = parameters.clouds, list[Invite]()
             if options.agents is not None:
@@ -74,6 +75,7 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
                 passphrase,
                 timeout,
                 unfinished_read_out=True,
+                checkpoints="manual" if mode == "manual" and not old.meta.local else None,
             )
         read_out = ReadOut(old, dial, timeout, options.skip_unreachable)
         spool_in = folder.path if _has_room_for_spool(folder, new.engine.state) else None

@@ -39,6 +39,15 @@ class TakeCheckpoint(Request[Status]):
 
 
 @dataclass(frozen=True)
+class SetCheckpoints(Request[Status]):
+    automatic: bool
+
+    async def carry_out(self, volume: AsyncVolume) -> Status:
+        await volume.set_checkpoints("auto" if self.automatic else "manual")
+        return volume.status()
+
+
+@dataclass(frozen=True)
 class SuspectFile:
     path_hex: str  # JSON has no place for a name that is not UTF-8
     shares_blocks: bool

@@ -40,6 +40,13 @@ def mirror(wanted: bool | None, clouds: int) -> bool | None:
     return wanted if clouds == 2 else False
 
 
+def choice(name: str, value: object, *allowed: str) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        names = " or ".join(f'"{each}"' for each in allowed)
+        raise ValueError(f"{name} must be {names}, not {cited(value)}")
+    return value
+
+
 def as_bytes(data: Buffer) -> bytes:
     """A copy, unless it cannot change: the caller may reuse its buffer before the write applies."""
     try:

@@ -168,7 +168,7 @@ async def create_volume(
     for member, invite in zip(members, invites, strict=True):
         undo_on_failure(stack, partial(enrolment.withdraw, dial, member, meta.keys.volume, invite))
         await enrolment.enrol(dial_as_stranger, invite, meta.identity.certificate)
-    mode = checkpoints or "manual"
+    mode = checkpoints or ("manual" if local else "auto")
     return await begin_volume(stack, folder, meta, passphrase, timeout, mode)
 
 

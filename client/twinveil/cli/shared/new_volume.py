@@ -40,8 +40,9 @@ def advice_for_copy(folder: Path, invites: list[str] | None, old_volume: str) ->
     """`old_volume` is the options by which `destroy` finds it."""
     return [
         *([ONE_CLOUD_NOTE] if len(invites or ()) == 1 else []),
-        "The copy is a new volume with new keys, and needs its own recovery file and checkpoint:",
+        "The copy is a new volume with new keys, and needs its own recovery file:",
         f"  twinveil key export --volume {quoted(folder)} NEW_FILE",
+        "Unless its checkpoints are automatic, it needs one of those too:",
         f"  twinveil checkpoint --volume {quoted(folder)}",
         "The old volume is still stored, and costs money until you remove it:",
         f"  twinveil destroy {old_volume}",

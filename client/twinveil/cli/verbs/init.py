@@ -1,6 +1,8 @@
 """`twinveil init`"""
 
 import sys
+from dataclasses import replace
+from enum import StrEnum
 from functools import partial
 from typing import Annotated
 
@@ -8,10 +10,16 @@ import typer
 
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared import recovery_files
 from twinveil.cli.shared.tunings import Mirror, Preset, advice
 from twinveil.cli.terminal.notices import LOCAL_WARNING, ONE_CLOUD_NOTE
 from twinveil.cli.terminal.output import quoted, warn
 from twinveil_protocol.support.human import format_size, printable
+
+
+class Mode(StrEnum):
+    auto = "auto"
+    manual = "manual"
 
 
 def init(
@@ -40,6 +48,19 @@ def init(
         ),
     ] = None,
     mirror: Mirror = None,
+    checkpoints: Annotated[
+        Mode | None,
+        typer.Option(
+            help="auto takes a checkpoint every few minutes and at the end of each command. "
+            "[default: auto with --agent]"
+        ),
+    ] = None,
+    key: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Write the recovery file here. At a terminal it is offered."
+        ),
+    ] = None,
 ) -> None:
     """Create a volume in a new or empty folder."""
     if local + local_single + bool(agent) != 1 or len(agent or ()) > 2:
@@ -60,10 +81,12 @@ def init(
         agents=agent or ("local" if local else "local-single"),
         tuning=(tuning or Preset.default).value,
         mirror=mirror,
+        checkpoints=None if checkpoints is None else checkpoints.value,
         timeout=settings.timeout,
     )
     # This checks the arguments and starts nothing, so a typo shows before the prompts do.
     create(passphrase="unused").close()
+    key_file = None if key is None else recovery_files.new_path(key, folder)
     hint = advice(size, block_size, len(agent)) if agent and tuning is None else None
     if hint and sys.stderr.isatty():  # in time to stop, before an invite is spent
         warn(hint)
@@ -72,9 +95,16 @@ def init(
 
     async def created() -> Status:
         async with create(passphrase=passphrase) as volume:
-            return volume.status()
+            pass
+        return volume.status()  # after the close, and so with its checkpoint
 
     status = run_in_loop(created())
+    if key_file is not None:
+        recovery_files.export_for_new_volume(folder, key_file, passphrase)
+    elif not status.local and not settings.json:
+        key_file = recovery_files.offer(folder, passphrase)
+    if key_file is not None:
+        status = replace(status, recovery_file="current")
     lines = [
         f"Created a volume of {format_size(status.size)} in {printable(str(folder))}: "
         f"{status.size // status.block_size} blocks of {format_size(status.block_size)}.",
@@ -82,12 +112,17 @@ def init(
     ]
     if status.local:
         lines += ["So it is if you lose that folder, which holds the clouds too.", LOCAL_WARNING]
-    else:
+    elif key_file is None:
         lines += [
-            "So it is if you lose that folder, unless you have a recovery file and a checkpoint:",
+            "So it is if you lose that folder, unless you have a recovery file:",
             f"  twinveil key export --volume {quoted(folder)} FILE",
+        ]
+    if key_file is not None:
+        lines.append(recovery_files.written(key_file))
+    if not status.local and status.checkpoints == "manual":
+        lines += [
+            "A recovery file brings back only what was written before the last checkpoint:",
             f"  twinveil checkpoint --volume {quoted(folder)}",
-            "With both, you lose only what was written after the last checkpoint.",
         ]
     if status.clouds == 1:
         lines.append(ONE_CLOUD_NOTE)

@@ -1,36 +1,42 @@
 """`twinveil restore`"""
 
+from enum import StrEnum
 from typing import Annotated
 
 import typer
 
 from twinveil.cli.options import recovery_file
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared import new_volume
+from twinveil.cli.shared import new_volume, recovery_files
 from twinveil.cli.shared.losses import report_losses
 from twinveil.cli.terminal.output import moment, quoted
 from twinveil.cli.terminal.progress import steps
-from twinveil_protocol.support.human import cited, printable
-from twinveil_protocol.wire.address import split_address
+from twinveil_protocol.support.human import printable
+
+
+class Which(StrEnum):
+    newest = "newest"
+    explicit = "explicit"
 
 
 def restore(
     settings: Settings,
-    key: Annotated[str, typer.Option(metavar="FILE", help="From `twinveil key export`.")],
+    key: recovery_files.Key,
     agent: new_volume.NewAgents = None,
-    address: Annotated[
-        list[str] | None,
+    address: recovery_files.Addresses = None,
+    checkpoint: Annotated[
+        Which,
         typer.Option(
-            metavar="AGENT=HOST:PORT",
-            help="Where an agent has moved to. AGENT is its name or its old address.",
+            help="explicit is the last that `twinveil checkpoint` took, even if automatic ones "
+            "have followed it."
         ),
-    ] = None,
+    ] = Which.newest,
     skip_unreachable: new_volume.SkipUnreachable = False,
 ) -> None:
     """Bring the last checkpoint back, into a new folder."""
     from twinveil import Volume
 
-    folder, addresses = settings.folder(), dict(map(_move, address or ()))
+    folder, addresses = settings.folder(), recovery_files.moves(address)
     new_volume.check_destination(folder, agent, skip_unreachable)
     key_file, passphrase = recovery_file(key), settings.passphrase()
     with steps("Reading out") as progress:
@@ -40,6 +46,7 @@ def restore(
             passphrase=passphrase,
             agents=agent or None,
             addresses=addresses,
+            checkpoint=checkpoint.value,
             skip_unreachable=skip_unreachable,
             progress=progress,
             timeout=settings.timeout,
@@ -55,11 +62,3 @@ def restore(
         old = "--volume OLD_FOLDER" if local else f"--key {quoted(key_file)}"
         advice = new_volume.advice_for_copy(folder, agent, old)
     report_losses(settings, folder, passphrase, recovery, headline=headline, advice=advice)
-
-
-def _move(text: str) -> tuple[str, str]:
-    agent, _, address = (part.strip() for part in text.partition("="))
-    if not agent or not address:
-        raise ValueError(f"--address takes AGENT=HOST:PORT, not {cited(text)}")
-    split_address(address)
-    return agent, address

@@ -1,10 +1,12 @@
 """`twinveil status`"""
 
 import time
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 from twinveil.cli.settings import Settings
 from twinveil.cli.terminal.output import moment, table
+from twinveil.errors import RECOVERY_FILE_WARNINGS
 from twinveil_protocol.support.durations import format_age
 from twinveil_protocol.support.human import format_size
 
@@ -43,12 +45,22 @@ def status(settings: Settings) -> None:
     ]
     if found.unfinished_load:
         rows.append(("Load", "unfinished: see `twinveil load --help`"))
-    if (taken := found.checkpoint_at) is None:
-        rows.append(("Checkpoint", "none: if this folder is lost, so is the data"))
-    else:
-        age = format_age(time.time() - taken.timestamp())
-        rows.append(("Checkpoint", f"{age} ({moment(taken)})"))
-    settings.report(found, table(rows))
+    rows += [
+        ("Checkpoints", "automatic" if found.checkpoints == "auto" else "manual"),
+        ("Checkpoint", _age(found.checkpoint_at, "none: if this folder is lost, so is the data")),
+    ]
+    if found.explicit_checkpoint_at not in (None, found.checkpoint_at):
+        rows.append(("Explicit checkpoint", _age(found.explicit_checkpoint_at, "")))
+    lines = [table(rows)]
+    if not found.local and (warning := RECOVERY_FILE_WARNINGS.get(found.recovery_file)):
+        lines.append(f"Warning: {warning}.")
+    settings.report(found, "\n".join(lines))
+
+
+def _age(taken: datetime | None, if_none: str) -> str:
+    if taken is None:
+        return if_none
+    return f"{format_age(time.time() - taken.timestamp())} ({moment(taken)})"
 
 
 def _mirrors(found: "Status") -> str:
