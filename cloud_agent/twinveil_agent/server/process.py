@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import ctypes
+import gc
 import json
 import logging
 import platform
+import resource
 import secrets
 import signal
 import sys
@@ -22,24 +24,42 @@ from twinveil_protocol.support.interruption import SIGNALS
 
 log = logging.getLogger(__name__)
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_OPEN_FILES = 2**16
 
 
 def run(config: Config, child: bool) -> None:
     """A child tells its parent where it listens, and ends when the parent's pipe closes."""
     logs.configure(config.log_level)
     try:
-        _share_one_heap()
+        _tune_memory()
+        _allow_open_files()
         run_in_loop(_Process(config, child).live())
     finally:
         for number in SIGNALS:  # a late one must not turn a clean stop into a failure
             signal.signal(number, signal.SIG_IGN)
 
 
-def _share_one_heap() -> None:
-    """glibc gives each thread a heap, and each would keep its own largest level's worth."""
+def _tune_memory() -> None:
+    # Merges make many short-lived objects and few cycles, and what is imported by now stays.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
     if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        mallopt = ctypes.CDLL(None).mallopt
+        # glibc gives each thread a heap, and each would keep its own largest level's worth.
+        mallopt(_M_ARENA_MAX, 1)
+        # Buffers of up to a tile are used again, since a fresh page costs more than filling it.
+        mallopt(_M_MMAP_THRESHOLD, 5 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 32 * 2**20)
+
+
+def _allow_open_files() -> None:
+    """Levels are kept open, in a share of the limit. The usual soft limit is only 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < wanted:
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _kernels() -> str:

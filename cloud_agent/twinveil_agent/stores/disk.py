@@ -35,6 +35,7 @@ from twinveil_agent.stores.keys import (
     group_by_key,
     is_key,
 )
+from twinveil_agent.stores.open_files import OpenFiles
 from twinveil_agent.stores.threads import StoreThreads
 
 T = TypeVar("T")
@@ -44,6 +45,7 @@ _log = logging.getLogger(__name__)
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _DRAFT_TRIES = 16
+_LEAST_LEVEL_BYTES = 2**10
 
 
 class DiskStore:
@@ -52,10 +54,11 @@ class DiskStore:
         self._drafts = f"{self._root}/.drafts"
         self._device: int | None = None  # known from the first write on
         self._threads = StoreThreads("disk", 8)
+        self._open_files = OpenFiles()
 
     async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
         check_key(key)
-        await self._run(self._write, key, data, True)
+        await self._run(self._create, key, data, cached)
 
     async def replace(self, key: str, data: Data) -> None:
         check_key(key)
@@ -66,7 +69,10 @@ class DiskStore:
         return await self._run(self._read, key)
 
     async def read_ranges(self, ranges: Sequence[Range], *, fresh: bool = False) -> list[bytes]:
-        return await self._run(self._read_ranges, ranges) if ranges else []
+        parts = [None] * len(ranges) if fresh else self._open_files.read(ranges)
+        missed = [wanted for wanted, part in zip(ranges, parts, strict=True) if part is None]
+        rest = iter(await self._run(self._read_ranges, missed) if missed else ())
+        return [next(rest) if part is None else part for part in parts]
 
     async def delete(self, keys: Sequence[str]) -> None:
         check_keys(keys)
@@ -79,6 +85,7 @@ class DiskStore:
 
     async def close(self) -> None:
         await self._threads.close()
+        self._open_files.drop_all()
 
     async def _run(self, function: Callable[[*Args], T], *args: *Args) -> T:
         try:
@@ -95,6 +102,11 @@ class DiskStore:
             else:
                 cause = "cannot use the folder"
             raise StoreError(f"{self._root}: {cause} ({error.strerror})") from error
+
+    def _create(self, key: str, data: Data, cached: bool) -> None:
+        self._write(key, data, True)
+        if cached and len(data) > _LEAST_LEVEL_BYTES:
+            self._open_files.keep(key, f"{self._root}/{key}")
 
     def _write(self, key: str, data: Data, only_if_absent: bool) -> None:
         path = f"{self._root}/{key}"
@@ -192,6 +204,7 @@ class DiskStore:
             if stat.S_ISREG(status.st_mode):
                 return fd, status.st_size
             os.close(fd)
+        self._open_files.drop([key])
         self._check_mounted()
         raise ObjectMissingError(f"{key} does not exist")
 
@@ -209,6 +222,7 @@ class DiskStore:
         for key, positions in group_by_key(ranges).items():
             fd, size_bytes = self._open(key)
             try:
+                self._open_files.keep(key, f"{self._root}/{key}")
                 for position in positions:
                     _, offset_bytes, length_bytes = ranges[position]
                     # Checked first as well, because pread allocates all it is asked for.
@@ -222,6 +236,7 @@ class DiskStore:
         return parts
 
     def _delete(self, keys: Sequence[str]) -> None:
+        self._open_files.drop(keys)
         self._check_mounted()
         if not os.path.isdir(self._root):
             return

@@ -2,10 +2,10 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar, TypeVarTuple
 
 from twinveil_agent.stores.contract import StoreError
+from twinveil_protocol.support.workers import Workers
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -15,7 +15,7 @@ class StoreThreads:
     """A pool for one store, so that a slow store cannot starve the loop's default executor."""
 
     def __init__(self, name: str, count: int) -> None:
-        self._pool = ThreadPoolExecutor(count, thread_name_prefix=f"twinveil-{name}")
+        self._pool = Workers(count, f"twinveil-{name}")
         self._closed = False
 
     async def run(self, function: Callable[[*Args], T], *args: *Args) -> T:

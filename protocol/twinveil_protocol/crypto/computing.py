@@ -10,12 +10,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from twinveil_checksum.native.choice import chosen
 from twinveil_protocol.support.workers import Workers
 from twinveil_protocol.wire.arrays import Rows
 
 T = TypeVar("T")
 
 _INLINE_BYTES = 2**16  # below this, handing work to a thread costs more than the work
+_NATIVE_SPEED_UP = 16  # about how much faster than numpy a native kernel goes over slots
 # Few threads: more would only fight over the GIL and the CPU's cache.
 _pools = {
     False: Workers(max(1, min(4, (os.cpu_count() or 1) // 2)), "twinveil-merge"),
@@ -28,6 +30,12 @@ async def compute(size_bytes: int, work: Callable[[], T], *, urgent: bool = Fals
     if size_bytes < _INLINE_BYTES:
         return work()
     return await asyncio.get_running_loop().run_in_executor(_pools[urgent], work)
+
+
+def one_pass(size_bytes: int) -> int:
+    """The size to give `compute` for one checksum or one pad on each of so many bytes."""
+    kernels = chosen()
+    return size_bytes // _NATIVE_SPEED_UP if kernels.checksum and kernels.pads else size_bytes
 
 
 @dataclass
@@ -49,8 +57,8 @@ class Batched:
         self._lock = threading.Lock()
 
     async def __call__(self, rows: Rows) -> Rows:
-        if not _INLINE_BYTES <= rows.nbytes < 2**20:
-            return await compute(rows.nbytes, lambda: self._function(rows))
+        if (work_bytes := one_pass(rows.nbytes)) < _INLINE_BYTES or rows.nbytes >= 2**20:
+            return await compute(work_bytes, lambda: self._function(rows))
         request = _Request(rows)
         self._waiting.append(request)
         return await compute(rows.nbytes, lambda: self._serve(request))

@@ -120,16 +120,20 @@ class Budget:
 
     @asynccontextmanager
     async def claim(self, size_bytes: int) -> AsyncIterator[None]:
+        if self._queue or not self._fits(size_bytes):
+            await self._wait_for_room(size_bytes)
+        self.used_bytes += size_bytes
+        try:
+            yield
+        finally:
+            self.used_bytes -= size_bytes
+            self._changed.notify()
+
+    async def _wait_for_room(self, size_bytes: int) -> None:
         ticket = object()
         self._queue.append(ticket)
         try:
             await self._changed.until(lambda: self._queue[0] is ticket and self._fits(size_bytes))
         finally:
             self._queue.remove(ticket)
-            self._changed.notify()
-        self.used_bytes += size_bytes
-        try:
-            yield
-        finally:
-            self.used_bytes -= size_bytes
             self._changed.notify()

@@ -5,6 +5,7 @@ ended. Other threads and `atexit` handlers run on after that, and may still use 
 """
 
 import asyncio
+import contextlib
 import os
 import queue
 import threading
@@ -16,7 +17,7 @@ from typing import Any, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_Job = tuple[Future[Any], Callable[[], Any]]
+_Job = Callable[[], None]
 
 
 class ServiceThread(threading.Thread):
@@ -37,21 +38,32 @@ class Workers(Executor):
     def _start_afresh(self) -> None:
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._threads: list[ServiceThread] = []
-        self._idle = threading.Semaphore(0)
+        self._idle: list[None] = []  # each job that ends leaves an entry, which a new one takes
         self._lock = threading.Lock()
         self._process = os.getpid()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        future: Future[T] = Future()
+        self._queue(partial(_carry_out, future, partial(fn, *args, **kwargs)))
+        return future
+
+    def start(self, loop: asyncio.AbstractEventLoop, work: Callable[[], T]) -> asyncio.Future[T]:
+        """As `loop.run_in_executor`, without the cost of a second future between the threads."""
+        future: asyncio.Future[T] = loop.create_future()
+        self._queue(partial(_carry_out_for_loop, loop, future, work))
+        return future
+
+    def _queue(self, job: _Job) -> None:
         if self._process != os.getpid():  # threads do not survive a fork
             self._start_afresh()
-        future: Future[T] = Future()
         with self._lock:
-            if not self._idle.acquire(blocking=False) and len(self._threads) < self._most:
+            if self._idle:
+                self._idle.pop()
+            elif len(self._threads) < self._most:
                 thread = ServiceThread(partial(_serve, self._jobs, self._idle), self._name)
                 thread.start()
                 self._threads.append(thread)
-            self._jobs.put((future, partial(fn, *args, **kwargs)))
-        return future
+            self._jobs.put(job)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """The threads end after the jobs that were submitted. A later job starts new ones."""
@@ -63,11 +75,11 @@ class Workers(Executor):
             thread.join()
 
 
-def _serve(jobs: "queue.SimpleQueue[_Job | None]", idle: threading.Semaphore) -> None:
+def _serve(jobs: "queue.SimpleQueue[_Job | None]", idle: list[None]) -> None:
     while (job := jobs.get()) is not None:
-        _carry_out(*job)
+        job()
         del job  # or its data would stay in memory until the next one
-        idle.release()
+        idle.append(None)
 
 
 def _carry_out(future: Future[T], work: Callable[[], T]) -> None:
@@ -76,6 +88,22 @@ def _carry_out(future: Future[T], work: Callable[[], T]) -> None:
             future.set_result(work())
         except BaseException as error:
             future.set_exception(error)
+
+
+def _carry_out_for_loop(
+    loop: asyncio.AbstractEventLoop, future: asyncio.Future[T], work: Callable[[], T]
+) -> None:
+    if future.cancelled():
+        return
+    settle: Callable[[], None]
+    try:
+        settle = partial(future.set_result, work())
+    except StopIteration as error:  # which a future refuses
+        settle = partial(future.set_exception, RuntimeError(repr(error)))
+    except BaseException as error:
+        settle = partial(future.set_exception, error)
+    with contextlib.suppress(RuntimeError):  # the loop has closed
+        loop.call_soon_threadsafe(lambda: future.done() or settle())
 
 
 _shared = Workers(32, "twinveil-worker")

@@ -16,6 +16,7 @@ _FIELDS = {kind: tuple(kind.model_fields) for kind in BY_TAG}
 _LEAST_FIELDS = {
     kind: sum(field.default is not None for field in kind.model_fields.values()) for kind in BY_TAG
 }
+_EMPTY_BIN, _BIN_32 = b"\xc4\x00", b"\xc6"  # MessagePack's marks for byte strings
 
 
 class VersionError(ProtocolError):
@@ -33,7 +34,12 @@ def encode(message: Message) -> bytes:
 def encode_chunks(op: int, payload: Buffer) -> Iterator[bytes]:
     view = memoryview(payload)
     for start in range(0, len(view), CHUNK_BYTES):
-        yield _pack([_TAGS[Chunk], op, view[start : start + CHUNK_BYTES]])
+        data = view[start : start + CHUNK_BYTES]
+        if len(data) < 2**16:
+            yield _pack([_TAGS[Chunk], op, data])
+        else:  # the same bytes, for one copy where the packer makes two
+            head = _pack([_TAGS[Chunk], op, b""]).removesuffix(_EMPTY_BIN)
+            yield b"".join((head, _BIN_32, len(data).to_bytes(4), data))
 
 
 def _pack(values: list[object]) -> bytes:
