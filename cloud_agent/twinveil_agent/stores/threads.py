@@ -19,9 +19,12 @@ class StoreThreads:
         self._closed = False
 
     async def run(self, function: Callable[[*Args], T], *args: *Args) -> T:
+        return await self.start(function, *args)
+
+    def start(self, function: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
         if self._closed:
             raise StoreError("the store is closed")
-        return await asyncio.get_running_loop().run_in_executor(self._pool, function, *args)
+        return asyncio.get_running_loop().run_in_executor(self._pool, function, *args)
 
     async def close(self) -> None:
         """Wait for calls under way, those of cancelled tasks included."""

@@ -55,6 +55,10 @@ def open_store(
         container, _, path = path.partition("/")
         prefix = _prefix(path)
         bucket = _azure_container(first, container, endpoint)
+    return bucket_store(bucket, prefix, cache_dir, cache_bytes)
+
+
+def bucket_store(bucket: Bucket, prefix: str, cache_dir: Path | None, cache_bytes: int) -> Store:
     objects = ObjectStore(bucket, prefix)
     # Seeded by the system, so that throttled agents do not all come back at the same moment.
     store = RetryingStore(objects, random=Random())

@@ -3,11 +3,13 @@
 import contextlib
 import re
 import struct
-from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from twinveil_agent.stores import Data, ObjectExistsError, ObjectMissingError, Range, Store
-from twinveil_protocol.support.concurrency import finish, together
+from twinveil_agent.stores.deletions import Deletions
+from twinveil_agent.stores.read_ahead import ReadAhead
+from twinveil_protocol.support.concurrency import Budget, finish, together
 from twinveil_protocol.wire.arrays import Rows, as_rows
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.limits import TAIL_BYTES
@@ -41,6 +43,7 @@ class CopyStore:
         self._prefix = prefix
         self._cached = cached
         self._superseded: list[str] = []
+        self._deletions = Deletions(store)
 
     async def load(self) -> None:
         found = sorted(
@@ -67,23 +70,37 @@ class CopyStore:
         return count
 
     async def scan(
-        self, level: LevelId, fresh: bool, strict: bool = True
+        self, level: LevelId, fresh: bool, strict: bool = True, ahead: ReadAhead | None = None
     ) -> AsyncIterator[tuple[int, Rows]]:
         """Every slot in offset order, in tiles: runs of slots, each with its first offset.
 
         Unless `strict`, a damaged header or a cut end does not hide the slots that survive.
+        The tiles come from `ahead`, if `read_ahead` has been called for this level.
         """
-        key, count, width = self.find(level).key, self.slot_count(level, strict), self.slot_bytes
-        step = max(1, TILE_BYTES // width)
-        for first in range(0, count, step):
+        count, width = self.slot_count(level, strict), self.slot_bytes
+        for first, wanted in self._tiles(level, count):
+            if ahead is None:
+                past_cache = not self._cached or (fresh and not first)
+                (data,) = await self._store.read_ranges([wanted], fresh=past_cache)
+            else:
+                data = await ahead.next()
             skip = 0 if first else HEADER_BYTES
-            start = HEADER_BYTES + first * width - skip
-            wanted = Range(key, start, skip + min(step, count - first) * width)
-            past_cache = not self._cached or (fresh and not first)
-            (data,) = await self._store.read_ranges([wanted], fresh=past_cache)
             if strict and skip and data[:skip] != self.header(level, count):
                 raise ObjectMissingError(f"level {level[1]} of partition {level[0]} is damaged")
             yield first, as_rows(memoryview(data)[skip:], width)
+
+    def read_ahead(self, levels: Iterable[LevelId], fresh: bool, allowance: Budget) -> ReadAhead:
+        """For a `scan` of each of these levels in turn. What it fetches follows from their sizes."""
+        ranges = [x for level in levels for _, x in self._tiles(level, self.slot_count(level))]
+        return ReadAhead(self._store, ranges, fresh or not self._cached, allowance)
+
+    def _tiles(self, level: LevelId, count: int) -> Iterator[tuple[int, Range]]:
+        """The first offset and the bytes of each tile. The header comes with the first."""
+        key, width = self.find(level).key, self.slot_bytes
+        step = max(1, TILE_BYTES // width)
+        for first in range(0, count, step):
+            start = HEADER_BYTES + first * width if first else 0
+            yield first, Range(key, start, HEADER_BYTES + min(first + step, count) * width - start)
 
     def header(self, level: LevelId, count: int) -> bytes:
         """What an object for `put` starts with, before its `count` slots."""
@@ -107,10 +124,13 @@ class CopyStore:
         return created
 
     async def delete(self, levels: Sequence[LevelId]) -> None:
+        await self._deletions.delete(self._forget(levels))
+
+    def _forget(self, levels: Sequence[LevelId]) -> list[str]:
+        """Returns the keys to delete."""
         gone = [self.levels.pop(level) for level in levels if level in self.levels]
         self.used_bytes -= sum(stored.size_bytes for stored in gone)
-        if gone:
-            await finish(self._store.delete([stored.key for stored in gone]))
+        return [stored.key for stored in gone]
 
     async def sweep(self, keep: Collection[LevelId]) -> None:
         """Delete every level but those in `keep`, and all superseded attempts.
@@ -145,9 +165,8 @@ class LevelStore(CopyStore):
     async def load(self) -> None:
         await together(super().load(), self.mirrors.load())
 
-    async def delete(self, levels: Sequence[LevelId]) -> None:
-        await super().delete(levels)
-        await self.mirrors.delete(levels)
+    def _forget(self, levels: Sequence[LevelId]) -> list[str]:
+        return super()._forget(levels) + self.mirrors._forget(levels)
 
     async def sweep(self, keep: Collection[LevelId]) -> None:
         await super().sweep(keep)

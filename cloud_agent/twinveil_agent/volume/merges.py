@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from twinveil_agent.stores import ObjectMissingError
+from twinveil_agent.stores.read_ahead import ReadAhead
 from twinveil_agent.volume.levels import HEADER_BYTES, TILE_BYTES, CopyStore, LevelId
 from twinveil_agent.volume.peers import Inbox
 from twinveil_agent.volume.session_context import SessionContext
@@ -18,7 +19,7 @@ from twinveil_agent.volume.workspace import (
     payload_into,
     tiles,
 )
-from twinveil_protocol.crypto.computing import compute
+from twinveil_protocol.crypto.computing import compute, one_pass
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.support.concurrency import Budget, together
@@ -57,7 +58,13 @@ async def shuffle(session: SessionContext, order: Shuffle) -> bytes | None:
     if order.digests is not None and len(order.digests) != len(keeps):
         raise ProtocolError("a shuffle does not give one hash for each source")
     payload_bytes = order.size * TWEAK_BYTES + (len(peel) + order.uploads) * width
-    async with session.space(payload_bytes, budgeted=False) as payload:
+    sources = [(order.partition, build) for build, _ in order.sources]
+    async with contextlib.AsyncExitStack() as stack:
+        payload = await stack.enter_async_context(session.space(payload_bytes, budgeted=False))
+        # The store gets to work while the payload arrives, and while the merge waits its turn.
+        ahead = stack.enter_context(
+            session.level_store.read_ahead(sources, order.fresh, session.settings.reading_ahead)
+        )
         with session.inbox(order.op, None, payload_into(payload)) as inbox:
             await inbox.filled()
         async with (
@@ -69,7 +76,7 @@ async def shuffle(session: SessionContext, order: Shuffle) -> bytes | None:
             # Both agents must remember this merge. The holder will have the level to show for it,
             # and the shuffler saves the plan number before the level leaves.
             await together(
-                _build(session, order, keeps, peel, payload, space),
+                _build(session, order, keeps, peel, payload, ahead, space),
                 session.history.witness(session.token, order.partition, order.number),
             )
             _, digest = await together(
@@ -109,6 +116,7 @@ async def _build(
     keeps: list[Mask],
     peel: Ints,
     payload: Space,
+    ahead: ReadAhead,
     space: Space,
 ) -> None:
     """Leave the new level's slots in `space`, after room for its header."""
@@ -130,9 +138,11 @@ async def _build(
         await line_up.add(kept)
 
     async def pad(in_line_up: Ints, slots: Rows) -> None:
-        await compute(slots.nbytes, partial(session.pads().apply, tweaks[in_line_up], slots))
+        await compute(
+            one_pass(slots.nbytes), partial(session.pads().apply, tweaks[in_line_up], slots)
+        )
 
-    await _load_kept(session, order, keeps, patch_and_add)
+    await _load_kept(session, order, keeps, ahead, patch_and_add)
     uploads_at = patches_at + len(peel) * width
     async for uploads in tiles(payload, uploads_at, order.uploads, width, TILE_BYTES):
         await line_up.add(uploads)
@@ -150,6 +160,7 @@ async def _load_kept(
     session: SessionContext,
     order: Shuffle,
     keeps: list[Mask],
+    ahead: ReadAhead,
     add: Callable[[Rows], Awaitable[None]],
 ) -> None:
     """Each source is checked whole, so that every attempt at a level sends the same bytes.
@@ -160,7 +171,7 @@ async def _load_kept(
     for index, ((build, _), keep) in enumerate(zip(order.sources, keeps, strict=True)):
         level = (order.partition, build)
         digest = LevelHash(session.volume, *level)
-        async for first, tile in session.level_store.scan(level, order.fresh):
+        async for first, tile in session.level_store.scan(level, order.fresh, ahead=ahead):
             await add(tile.compress(keep[first : first + len(tile)], axis=0))
             if order.digests is not None:
                 await session.hash_slots(digest, tile)

@@ -11,6 +11,7 @@ from twinveil_protocol.wire.channel import Dialer
 
 # A level's worth for each of: a client's payload, the level being built, and one being received.
 _SCRATCH_LEVELS = 3
+_MOST_AHEAD_BYTES = 64 * 2**20
 
 
 @dataclass
@@ -39,6 +40,11 @@ class Settings:
         """The largest level that a new or grown volume may have, with the disk as it is now."""
         scratch_bytes = self.scratch.possible_bytes() if self.scratch else 0
         return max(self.role_memory_bytes, scratch_bytes // _SCRATCH_LEVELS)
+
+    @cached_property
+    def reading_ahead(self) -> Budget:
+        """For sources that are fetched before their merge needs them."""
+        return Budget(min(_MOST_AHEAD_BYTES, self.merge_memory_bytes // 8))
 
     # Two pools, because a shuffler waits for its holder: with one, two agents could each fill
     # theirs with levels that the other has no room to take.

@@ -16,7 +16,7 @@ from requests import RequestException, Response, Session
 from requests.adapters import HTTPAdapter
 
 from twinveil_agent.stores.buckets.azure_identity import Identity
-from twinveil_agent.stores.buckets.object_store import CONNECTIONS, PART_BYTES, send_part, split
+from twinveil_agent.stores.buckets.object_store import CONNECTIONS, PART_BYTES, send_parts, split
 from twinveil_agent.stores.buckets.timeouts import (
     CONNECT_SECONDS,
     STALL_SECONDS,
@@ -123,8 +123,11 @@ class AzureContainer:
         # is no abort. Azure drops such blocks at the blob's next commit, or after a week.
         upload = secrets.token_hex(12)
         ids = [f"{upload}{number:06}" for number in range(len(parts))]
-        for block_id, part in zip(ids, parts, strict=True):
-            send_part(self, name, partial(blob.stage_block, block_id, bytes(part)))
+
+        def stage(block_id: str, part: Data) -> None:
+            blob.stage_block(block_id, bytes(part))
+
+        send_parts(self, name, [partial(stage, *x) for x in zip(ids, parts, strict=True)])
         condition: dict[str, Any] = (
             {"match_condition": MatchConditions.IfMissing} if only_if_absent else {}
         )

@@ -2,10 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar, TypeVarTuple
+from functools import partial
+from typing import Protocol, TypeVar, TypeVarTuple
 
+from twinveil_agent.stores.buckets.stragglers import Downloads
 from twinveil_agent.stores.contract import (
     Data,
     ObjectMissingError,
@@ -16,17 +19,23 @@ from twinveil_agent.stores.contract import (
 )
 from twinveil_agent.stores.keys import check_key, check_keys, check_prefix, group_by_key, is_key
 from twinveil_agent.stores.threads import StoreThreads
+from twinveil_protocol.support.concurrency import together
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
-CONNECTIONS = 32
+# Slots have threads of their own, so that a merge never queues behind a window of reads.
+_SLOT_THREADS = 96
+_OTHER_THREADS = 64
+_PARTS_AT_ONCE = 4
+CONNECTIONS = _SLOT_THREADS + _OTHER_THREADS
 PART_BYTES = 32 * 2**20
 
 # Neither provider serves several ranges in one request. A request costs money and some 20 ms,
 # while bytes within a region are free, so near ranges are fetched together with the gap.
 _MAX_GAP_BYTES = 256 * 2**10
 _MAX_SPAN_BYTES = 16 * 2**20
+_MAX_SLOT_RANGE_BYTES = 2**17
 
 
 class Bucket(Protocol):
@@ -61,7 +70,9 @@ class ObjectStore:
     def __init__(self, bucket: Bucket, prefix: str = "") -> None:
         self._bucket = bucket
         self._prefix = prefix
-        self._threads = StoreThreads("objects", CONNECTIONS)
+        self._threads = StoreThreads("objects", _OTHER_THREADS)
+        self._slot_threads = StoreThreads("slots", _SLOT_THREADS)
+        self._downloads = Downloads(self._slot_threads, self._threads)
 
     async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
         await self._call(self._bucket.put, self._name(key), data, True)
@@ -91,11 +102,17 @@ class ObjectStore:
                 start = ranges[position].offset_bytes - span.start
                 parts[position] = data[start : start + ranges[position].length_bytes]
 
-        await _run_all(
-            self._call(fetch, self._prefix + key, span)
-            for key, positions in group_by_key(ranges).items()
-            for span in _spans(ranges, positions)
-        )
+        short: list[Callable[[], None]] = []
+        long: list[Callable[[], None]] = []
+        for key, positions in group_by_key(ranges).items():
+            for span in _spans(ranges, positions):
+                call = partial(self._explained, fetch, self._prefix + key, span)
+                is_short = ranges[span.positions[0]].length_bytes <= _MAX_SLOT_RANGE_BYTES
+                (short if is_short else long).append(call)
+        if long:
+            await together(self._downloads.run(short), *map(self._threads.run, long))
+        else:
+            await self._downloads.run(short)
         return parts
 
     async def delete(self, keys: Sequence[str]) -> None:
@@ -115,7 +132,7 @@ class ObjectStore:
         return {key: size for key, size in sizes.items() if is_key(key)}
 
     async def close(self) -> None:
-        await self._threads.close()
+        await asyncio.gather(self._threads.close(), self._slot_threads.close())
         await asyncio.to_thread(self._bucket.close)
 
     def _name(self, key: str) -> str:
@@ -123,17 +140,17 @@ class ObjectStore:
         return self._prefix + key
 
     async def _call(self, function: Callable[[str, *Args], T], name: str, *args: *Args) -> T:
-        def explained() -> T:
-            try:
-                return function(name, *args)
-            except StoreError:
-                raise
-            except Exception as error:
-                failure = self._bucket.explain(error, name)
-            # Raised out here, so that no traceback carries the SDK's error along.
-            raise failure
+        return await self._threads.run(partial(self._explained, function, name, *args))
 
-        return await self._threads.run(explained)
+    def _explained(self, function: Callable[[str, *Args], T], name: str, *args: *Args) -> T:
+        try:
+            return function(name, *args)
+        except StoreError:
+            raise
+        except Exception as error:
+            failure = self._bucket.explain(error, name)
+        # Raised out here, so that no traceback carries the SDK's error along.
+        raise failure
 
 
 def split(data: Data, part_bytes: int, max_parts: int) -> list[Data]:
@@ -141,6 +158,16 @@ def split(data: Data, part_bytes: int, max_parts: int) -> list[Data]:
     view = flat(data)
     step = max(part_bytes, -(-len(view) // max_parts))
     return [view[start : start + step] for start in range(0, len(view) or 1, step)]
+
+
+def send_parts(bucket: Bucket, name: str, sends: Sequence[Callable[[], T]]) -> list[T]:
+    """The first goes alone, to learn cheaply of a refusal, and the rest a few at a time."""
+    first = send_part(bucket, name, sends[0])
+    pool = ThreadPoolExecutor(_PARTS_AT_ONCE, "twinveil-parts")
+    try:
+        return [first, *pool.map(partial(send_part, bucket, name), sends[1:])]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def send_part(bucket: Bucket, name: str, send: Callable[[], T]) -> T:
@@ -181,13 +208,3 @@ def _spans(ranges: Sequence[Range], positions: list[int]) -> Iterator[_Span]:
             span = _Span(start, end, [position])
     if span:
         yield span
-
-
-async def _run_all(calls: Iterable[Coroutine[Any, Any, None]]) -> None:
-    """Run calls side by side. The first failure withdraws those still waiting for a thread."""
-    tasks = [asyncio.create_task(call) for call in calls]
-    try:
-        await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()

@@ -15,7 +15,13 @@ from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from urllib3.exceptions import HTTPError
 
-from twinveil_agent.stores.buckets.object_store import CONNECTIONS, PART_BYTES, send_part, split
+from twinveil_agent.stores.buckets.object_store import (
+    CONNECTIONS,
+    PART_BYTES,
+    send_part,
+    send_parts,
+    split,
+)
 from twinveil_agent.stores.buckets.timeouts import (
     CONNECT_SECONDS,
     STALL_SECONDS,
@@ -122,10 +128,11 @@ class S3Bucket:
             return
         target["UploadId"] = client.create_multipart_upload(**target)["UploadId"]
         try:
-            sent: list[CompletedPartTypeDef] = []
-            for number, part in enumerate(parts, start=1):
-                send = partial(self._upload_part, target, number, part)
-                sent.append({"PartNumber": number, "ETag": send_part(self, name, send)})
+            sends = [partial(self._upload_part, target, *x) for x in enumerate(parts, start=1)]
+            sent: list[CompletedPartTypeDef] = [
+                {"PartNumber": number, "ETag": tag}
+                for number, tag in enumerate(send_parts(self, name, sends), start=1)
+            ]
             client.complete_multipart_upload(**target, MultipartUpload={"Parts": sent}, **condition)
         except BaseException:
             # Abandoned parts are billed for ever, and no object listing shows them.

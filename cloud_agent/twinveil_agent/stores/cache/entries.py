@@ -4,12 +4,13 @@ Every access reads one slot from each level of a partition, so a small level sav
 as a large one for a fraction of the space. Objects are therefore ranked by size class (a power of
 two), and one never displaces another of a smaller class.
 
-The methods block, may be called from several threads, and never raise for a failing disk: a cache
-that does not work is a cache that misses.
+The methods block unless they say otherwise, may be called from several threads, and never raise
+for a failing disk: a cache that does not work is a cache that misses.
 """
 
 import contextlib
 import errno
+import functools
 import hashlib
 import logging
 import os
@@ -23,12 +24,13 @@ from pathlib import Path
 
 from twinveil_agent.stores import files
 from twinveil_agent.stores.contract import Data, Range, flat
+from twinveil_agent.stores.open_files import OpenFiles
 
 _log = logging.getLogger(__name__)
 
 _DISK_BLOCK_BYTES = 4096
 # A refill holds the whole object in memory.
-_MAX_OBJECT_BYTES = 256 * 2**20
+_MAX_REFILL_BYTES = 256 * 2**20
 # The size is in the name, so that a truncated file gives itself away after a restart.
 _ENTRY = re.compile(r"([0-9a-f]{32})-(0|[1-9][0-9]*)")
 _DRAFT_PREFIX = "draft-"
@@ -60,6 +62,21 @@ class CacheEntries:
         self._class_bytes: defaultdict[int, int] = defaultdict(int)
         self._draft_bytes = 0
         self._warned = False
+        self._open_files = OpenFiles()
+        self._used: dict[str, None] = {}  # names that `read_at_once` has served, the latest last
+
+    def read_at_once(self, ranges: Sequence[Range]) -> list[bytes | None]:
+        """The parts that can be had without blocking, and None for the others."""
+        named = [Range(_digest(key), start, length) for key, start, length in ranges]
+        parts = self._open_files.read(named)
+        for (name, _, _), part in zip(named, parts, strict=True):
+            if part is not None:
+                self._used[name] = self._used.pop(name, None)
+        return parts
+
+    def lacks(self, key: str) -> bool:
+        """Whether a `read` is sure to miss. It does not block."""
+        return self._owner_fd is not None and _digest(key) not in self._sizes
 
     def read(
         self, ranges: Sequence[Range], positions: dict[str, list[int]]
@@ -77,7 +94,7 @@ class CacheEntries:
         """Return the size of the largest object that a refill would add now."""
         with self._lock:
             if self._owner_fd is not None:
-                for rank in range(_size_class(_MAX_OBJECT_BYTES), -1, -1):
+                for rank in range(_size_class(_MAX_REFILL_BYTES), -1, -1):
                     blocks: int = min(self._room_bytes(rank + 1) // _DISK_BLOCK_BYTES, 2**rank)
                     if blocks > 2**rank // 2:
                         return blocks * _DISK_BLOCK_BYTES
@@ -114,6 +131,7 @@ class CacheEntries:
                     os.rename(draft, self._path(name, size_bytes))
                     draft = None
                     self._index(name, size_bytes)
+                    self._open_files.keep(name, self._path(name, size_bytes))
         except OSError as error:
             self._warn(error)
             return False
@@ -146,6 +164,9 @@ class CacheEntries:
                 parts = [files.read_at(file.fileno(), start, length) for _, start, length in ranges]
                 # After reading, so that it also vouches for the length of every part.
                 if os.fstat(file.fileno()).st_size == size_bytes:
+                    with self._lock:
+                        if name in self._sizes:
+                            self._open_files.keep(name, path)
                     return parts
         with self._lock:
             self._remove(name)
@@ -180,6 +201,8 @@ class CacheEntries:
             os.close(self._owner_fd)
         self._owner_fd = None
         self._folder = ""
+        self._open_files.drop_all()
+        self._used.clear()
         self._sizes.clear()
         self._classes.clear()
         self._class_bytes.clear()
@@ -208,12 +231,16 @@ class CacheEntries:
 
     def _make_room(self, size_bytes: int, is_new: bool) -> bool:
         kept_classes = _size_class(size_bytes) + (0 if is_new else 1)
-        if size_bytes > _MAX_OBJECT_BYTES or _cost(size_bytes) > self._room_bytes(kept_classes):
+        if _cost(size_bytes) > self._room_bytes(kept_classes):
             return False
         self._evict(_cost(size_bytes))
         return True
 
     def _evict(self, wanted_bytes: int) -> None:
+        used, self._used = self._used, {}
+        for name in list(used):
+            if name in self._sizes:
+                self._classes[_size_class(self._sizes[name])].move_to_end(name)
         budget_bytes = self._limit_bytes - self._draft_bytes - wanted_bytes
         for rank in sorted(self._classes, reverse=True):
             while self._classes[rank] and sum(self._class_bytes.values()) > budget_bytes:
@@ -227,6 +254,7 @@ class CacheEntries:
     def _remove(self, name: str) -> None:
         size_bytes = self._sizes.pop(name, None)
         if size_bytes is not None:
+            self._open_files.drop([name])
             del self._classes[_size_class(size_bytes)][name]
             self._class_bytes[_size_class(size_bytes)] -= _cost(size_bytes)
             _unlink(self._path(name, size_bytes))
@@ -240,6 +268,7 @@ class CacheEntries:
             _log.warning("cannot write to the cache, so reads may be slower: %s", error)
 
 
+@functools.lru_cache(2**15)
 def _digest(text: str) -> str:
     return hashlib.sha256(os.fsencode(text)).hexdigest()[:32]
 

@@ -10,6 +10,7 @@ from twinveil_agent.stores.cache.entries import CacheEntries, PendingCopy
 from twinveil_agent.stores.contract import Data, ObjectMissingError, Range, Store, StoreError, flat
 from twinveil_agent.stores.keys import check_key, check_keys, group_by_key
 from twinveil_agent.stores.threads import StoreThreads
+from twinveil_protocol.support.concurrency import together
 
 _RUNNING_REFILLS = 2
 _WAITING_REFILLS = 256
@@ -70,17 +71,38 @@ class CachedStore:
         return await self._inner.read(key)
 
     async def read_ranges(self, ranges: Sequence[Range], *, fresh: bool = False) -> list[bytes]:
-        positions = group_by_key(ranges)
         if fresh:
-            await self._discard(positions)
+            await self._discard(group_by_key(ranges))
             return await self._inner.read_ranges(ranges, fresh=True)
-        parts, admitted_bytes = await self._threads.run(self._entries.read, ranges, positions)
-        missed = [position for position in range(len(ranges)) if position not in parts]
-        if missed:
-            fetched = await self._inner.read_ranges([ranges[position] for position in missed])
-            parts.update(zip(missed, fetched, strict=True))
-            for position in missed:
-                self._consider_refill(ranges[position], admitted_bytes)
+        parts = self._entries.read_at_once(ranges)
+        missed = [wanted for wanted, part in zip(ranges, parts, strict=True) if part is None]
+        rest = iter(await self._read_missed(missed) if missed else ())
+        return [next(rest) if part is None else part for part in parts]
+
+    async def _read_missed(self, ranges: Sequence[Range]) -> list[bytes]:
+        """The inner store is asked at once for what is not here, while the disk is read."""
+        parts: dict[int, bytes] = {}
+        lost: list[int] = []
+        positions, admitted_bytes = group_by_key(ranges), 0
+        absent = [
+            x for key in list(positions) if self._entries.lacks(key) for x in positions.pop(key)
+        ]
+
+        async def download(wanted: list[int]) -> None:
+            if wanted:
+                fetched = await self._inner.read_ranges([ranges[position] for position in wanted])
+                parts.update(zip(wanted, fetched, strict=True))
+
+        async def look() -> None:
+            nonlocal admitted_bytes
+            found, admitted_bytes = await self._threads.run(self._entries.read, ranges, positions)
+            parts.update(found)
+            lost.extend(x for wanted in positions.values() for x in wanted if x not in found)
+            await download(lost)
+
+        await together(download(absent), look())
+        for position in (*absent, *lost):
+            self._consider_refill(ranges[position], admitted_bytes)
         return [parts[position] for position in range(len(ranges))]
 
     async def delete(self, keys: Sequence[str]) -> None:
