@@ -13,6 +13,7 @@ EXPERIMENTS = (
     "loading",
     "throughput",
     "object-stores",
+    "cold-buckets",
     "links",
     "idle",
     "burst",

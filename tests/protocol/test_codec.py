@@ -3,8 +3,8 @@ import pytest
 
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import ProtocolError
-from twinveil_protocol.wire.codec import VersionError, decode, encode
-from twinveil_protocol.wire.limits import MAX_MESSAGE_BYTES
+from twinveil_protocol.wire.codec import VersionError, decode, encode, encode_chunks
+from twinveil_protocol.wire.limits import CHUNK_BYTES, MAX_MESSAGE_BYTES
 
 READS = m.Reads(op=7, to=1, add=None, fresh=False, reads=((2, 3, (4,), b"\5\0\0\0", b"m" * 12),))
 
@@ -59,3 +59,10 @@ def test_messages_and_their_errors_show_no_field():
     with pytest.raises(ProtocolError) as caught:
         decode(msgpack.packb([1, 1, b"secret", None]))
     assert str(caught.value) == "Enrol has a bad secret"
+
+
+@pytest.mark.parametrize("size_bytes", [1, 2**16 - 1, 2**16, CHUNK_BYTES])
+def test_a_chunk_of_a_payload_is_an_ordinary_message(size_bytes):
+    data = bytes(range(256)) * 1024
+    frames = list(encode_chunks(2**40, data + data[:size_bytes]))
+    assert frames == [encode(m.Chunk(op=2**40, data=x)) for x in (data, data[:size_bytes])]

@@ -57,6 +57,7 @@ class AgentProcess:
         self.config = self.folder / "agent.toml"
         self.cache = self.folder / "cache"
         self.log = self.folder / "log"
+        self.module = "twinveil_agent"  # or one that wraps it
         # Bound but not listening, it refuses connections while the agent is down. On Linux the
         # agent can bind beside it, so nobody else is ever handed the port between restarts.
         self._reservation = socket.socket()
@@ -88,7 +89,7 @@ class AgentProcess:
         return done.stdout.strip()
 
     def _command_line(self, *arguments: str) -> list[str]:
-        return [sys.executable, "-m", "twinveil_agent", *arguments, "--config", str(self.config)]
+        return [sys.executable, "-m", self.module, *arguments, "--config", str(self.config)]
 
     def _initialise(self) -> None:
         if self.config.exists():

@@ -90,7 +90,7 @@ class CopyStore:
             yield first, as_rows(memoryview(data)[skip:], width)
 
     def read_ahead(self, levels: Iterable[LevelId], fresh: bool, allowance: Budget) -> ReadAhead:
-        """For a `scan` of each of these levels in turn. What it fetches follows from their sizes."""
+        """For a `scan` of each of these levels in turn. Only their sizes decide what is read."""
         ranges = [x for level in levels for _, x in self._tiles(level, self.slot_count(level))]
         return ReadAhead(self._store, ranges, fresh or not self._cached, allowance)
 

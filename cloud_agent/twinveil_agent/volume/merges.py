@@ -19,7 +19,7 @@ from twinveil_agent.volume.workspace import (
     payload_into,
     tiles,
 )
-from twinveil_protocol.crypto.computing import compute, one_pass
+from twinveil_protocol.crypto.computing import compute, padding_work
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.support.concurrency import Budget, together
@@ -139,7 +139,7 @@ async def _build(
 
     async def pad(in_line_up: Ints, slots: Rows) -> None:
         await compute(
-            one_pass(slots.nbytes), partial(session.pads().apply, tweaks[in_line_up], slots)
+            padding_work(slots.nbytes), partial(session.pads().apply, tweaks[in_line_up], slots)
         )
 
     await _load_kept(session, order, keeps, ahead, patch_and_add)

@@ -17,7 +17,7 @@ from twinveil_protocol.wire.arrays import Rows
 T = TypeVar("T")
 
 _INLINE_BYTES = 2**16  # below this, handing work to a thread costs more than the work
-_NATIVE_SPEED_UP = 16  # about how much faster than numpy a native kernel goes over slots
+_NATIVE_SPEED_UP = 16  # a native kernel pads a MiB in about the time of a hand-over
 # Few threads: more would only fight over the GIL and the CPU's cache.
 _pools = {
     False: Workers(max(1, min(4, (os.cpu_count() or 1) // 2)), "twinveil-merge"),
@@ -32,10 +32,9 @@ async def compute(size_bytes: int, work: Callable[[], T], *, urgent: bool = Fals
     return await asyncio.get_running_loop().run_in_executor(_pools[urgent], work)
 
 
-def one_pass(size_bytes: int) -> int:
-    """The size to give `compute` for one checksum or one pad on each of so many bytes."""
-    kernels = chosen()
-    return size_bytes // _NATIVE_SPEED_UP if kernels.checksum and kernels.pads else size_bytes
+def padding_work(size_bytes: int) -> int:
+    """The size to give `compute` for putting one pad on so many bytes of slots."""
+    return size_bytes // _NATIVE_SPEED_UP if chosen().pads else size_bytes
 
 
 @dataclass
@@ -57,8 +56,8 @@ class Batched:
         self._lock = threading.Lock()
 
     async def __call__(self, rows: Rows) -> Rows:
-        if (work_bytes := one_pass(rows.nbytes)) < _INLINE_BYTES or rows.nbytes >= 2**20:
-            return await compute(work_bytes, lambda: self._function(rows))
+        if not _INLINE_BYTES <= rows.nbytes < 2**20:
+            return await compute(rows.nbytes, lambda: self._function(rows))
         request = _Request(rows)
         self._waiting.append(request)
         return await compute(rows.nbytes, lambda: self._serve(request))

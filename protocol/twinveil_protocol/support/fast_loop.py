@@ -10,7 +10,7 @@ from twinveil_protocol.support.workers import Workers, in_thread
 
 
 class FastLoop(uvloop.Loop):
-    def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:
+    def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:  # type: ignore[override]
         if isinstance(executor, Workers):
             return executor.start(self, partial(func, *args))
         return super().run_in_executor(executor, func, *args)

@@ -103,7 +103,7 @@ def _carry_out_for_loop(
     except BaseException as error:
         settle = partial(future.set_exception, error)
     with contextlib.suppress(RuntimeError):  # the loop has closed
-        loop.call_soon_threadsafe(lambda: future.done() or settle())
+        loop.call_soon_threadsafe(lambda: None if future.done() else settle())
 
 
 _shared = Workers(32, "twinveil-worker")
