@@ -8,6 +8,7 @@ import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.excluding import Exclude, ExcludeFrom, exclusions
 from twinveil.cli.shared.file_verbs import (
     PadTo,
     Recursive,
@@ -31,24 +32,29 @@ def get(
     recursive: Recursive = False,
     pad_to: PadTo = 0,
     checkpoint_every: CheckpointEvery = None,
+    exclude: Exclude = None,
+    exclude_from: ExcludeFrom = None,
 ) -> None:
     """Copy files out of the volume."""
     from twinveil.files.catalogue.entries import File
+    from twinveil.files.catalogue.paths import parse
     from twinveil.files.local.destinations import plan_get
     from twinveil.files.local.download import download
     from twinveil.files.outcome import Outcome
 
     if not destination or not all(sources):
         raise ValueError("a path is empty; the volume's root is /, and the current folder is .")
+    excluded = exclusions(settings, exclude, exclude_from)
     sink, folder, outcome = Sink(destination), settings.existing_folder(), Outcome()
     if not sink.is_standard_output:
         refuse_inside(folder, destination)
     if sink.is_standard_output or _is_stream(destination):
+        sources = [x for x in sources if not excluded.cover(parse(x)[-1:], is_folder=False)]
         send_to_stream(settings, sources, sink, pad_to, checkpoint_every)
         return
 
     async def work(catalogue: "Catalogue") -> None:
-        items = plan_get(catalogue.tree, sources, destination, recursive, outcome)
+        items = plan_get(catalogue.tree, sources, destination, recursive, outcome, excluded)
         total_bytes = sum(x.entry.content.size_bytes for x in items if isinstance(x.entry, File))
         with progress("Getting", total_bytes) as advance:
             await download(catalogue, items, outcome, pad_to, advance)

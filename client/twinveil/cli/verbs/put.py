@@ -11,6 +11,7 @@ import typer
 from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.excluding import Exclude, ExcludeFrom, exclusions
 from twinveil.cli.shared.file_verbs import PadTo, Recursive, conclude, with_files
 from twinveil.cli.shared.loading import Load, suggest_load, with_load
 from twinveil.cli.shared.streams import Source
@@ -30,6 +31,8 @@ def put(
     pad_to: PadTo = 0,
     checkpoint_every: CheckpointEvery = None,
     load: Load = False,
+    exclude: Exclude = None,
+    exclude_from: ExcludeFrom = None,
 ) -> None:
     """Copy files into the volume."""
     from twinveil.files.catalogue.paths import parse
@@ -41,6 +44,9 @@ def put(
         raise ValueError("DEST is empty; the volume's root is /")
     parse(destination)  # a mistake should show before the passphrase is asked for
     run = partial(with_load if load else with_files, settings, checkpoint_every=checkpoint_every)
+    if STANDARD_STREAM in sources and STANDARD_STREAM in (exclude_from or ()):
+        raise ValueError("standard input cannot carry both the patterns and the data")
+    excluded = exclusions(settings, exclude, exclude_from)
     if len(sources) == 1 and _is_stream(sources[0], recursive):
         outcome = _put_stream(settings, sources[0], destination, pad_to, run)
         conclude(settings, "Put", outcome)
@@ -48,7 +54,7 @@ def put(
     if STANDARD_STREAM in sources:
         raise ValueError("standard input must be the only source")
     outcome, folder = Outcome(), settings.existing_folder()
-    found = [local_source(folder, source, recursive, outcome) for source in sources]
+    found = [local_source(folder, source, recursive, outcome, excluded) for source in sources]
 
     async def work(catalogue: "Catalogue") -> None:
         items = plan_put(catalogue.tree, found, destination)

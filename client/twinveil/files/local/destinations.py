@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from twinveil.files.catalogue.entries import Folder
+from twinveil.files.catalogue.edit import overwriting_a_source, sources_by_target
+from twinveil.files.catalogue.entries import Entry, Folder
 from twinveil.files.catalogue.paths import VolumePath, names_a_folder, parse, path_error, show
 from twinveil.files.catalogue.tree import Lookup, Tree
 from twinveil.files.local.download import Wanted
+from twinveil.files.local.exclusions import NOTHING, Exclusions
 from twinveil.files.local.folders import LocalPath
-from twinveil.files.local.upload import Found, scan
+from twinveil.files.local.sources import Found, scan
 from twinveil.files.outcome import Outcome
 
 _NEEDS_RECURSION = "Is a folder: give -r to copy it"
@@ -29,16 +31,24 @@ def _own_name(text: str) -> VolumePath:
     return () if name in ("", ".", "..") else (os.fsencode(name),)
 
 
-def local_source(volume_folder: Path, text: str, recursive: bool, outcome: Outcome) -> Source:
+def local_source(
+    volume_folder: Path,
+    text: str,
+    recursive: bool,
+    outcome: Outcome,
+    excluded: Exclusions = NOTHING,
+) -> Source:
     """A symlink is followed, unless the copy is recursive and no slash follows its name."""
     follow = not recursive or names_a_folder(text)
     if stat.S_ISDIR(os.stat(text, follow_symlinks=follow).st_mode):
         if not recursive:
             raise OSError(errno.EISDIR, _NEEDS_RECURSION, text)
         top = LocalPath(os.fsencode(text))
+    elif excluded.cover(_own_name(text), is_folder=False):
+        return Source(_own_name(text), [])
     else:
         top = LocalPath.named(os.path.realpath(text) if follow and os.path.islink(text) else text)
-    return Source(_own_name(text), scan(volume_folder, top, outcome))
+    return Source(_own_name(text), scan(volume_folder, top, outcome, excluded))
 
 
 def goes_inside(lookup: Lookup, destination: str, sources: int) -> bool:
@@ -56,8 +66,38 @@ def plan_put(
     ]
 
 
+def plan_copy(
+    tree: Tree, sources: Sequence[str], destination: str, recursive: bool
+) -> list[tuple[VolumePath, Entry]]:
+    """Within the volume. Each folder comes before what is in it."""
+    into, inside = parse(destination), goes_inside(tree, destination, len(sources))
+    items, pairs = [], []
+    for text in sources:
+        top = tree.entry(source := parse(text))
+        if isinstance(top, Folder) and not recursive:
+            raise path_error(errno.EISDIR, source, _NEEDS_RECURSION)
+        name = _own_name(text) if isinstance(top, Folder) else source[-1:]
+        target = into + name if inside else into
+        if target[: len(source)] == source:
+            raise path_error(errno.EINVAL, source, "Cannot be copied onto or into itself")
+        for below, entry in tree.walk(top):
+            items.append((target + below, entry))
+            if not isinstance(entry, Folder):
+                pairs.append((source + below, target + below))
+    by_target = sources_by_target(pairs)
+    for source, _ in pairs:
+        if source in by_target:
+            raise overwriting_a_source(by_target[source], source)
+    return items
+
+
 def plan_get(
-    tree: Tree, sources: Sequence[str], destination: str, recursive: bool, outcome: Outcome
+    tree: Tree,
+    sources: Sequence[str],
+    destination: str,
+    recursive: bool,
+    outcome: Outcome,
+    excluded: Exclusions = NOTHING,
 ) -> list[Wanted]:
     """A source that cannot be had becomes a problem, so that it still costs accesses."""
     inside = len(sources) > 1 or names_a_folder(destination) or os.path.isdir(destination)
@@ -71,12 +111,16 @@ def plan_get(
         except OSError as error:
             outcome.problems.append(error)
             continue
+        if not isinstance(top, Folder) and excluded.cover(path[-1:], is_folder=False):
+            continue
         if inside:
             name = _own_name(text) if isinstance(top, Folder) else path[-1:]
             target = LocalPath(os.fsencode(destination), name)
         else:
             target = LocalPath.named(destination)
-        items += [Wanted(path + below, x, target.below(*below)) for below, x in tree.walk(top)]
+        items += [
+            Wanted(path + below, x, target.below(*below)) for below, x in excluded.walk(tree, top)
+        ]
     claimed: dict[LocalPath, VolumePath] = {}
     for item in items:
         first = claimed.setdefault(item.target, item.path)

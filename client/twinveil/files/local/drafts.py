@@ -4,7 +4,10 @@ import contextlib
 import errno
 import os
 import secrets
+import stat
 from collections.abc import Iterator
+
+from twinveil.files.local.folders import Folders, LocalPath
 
 # How disks say that they have no such feature.
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
@@ -45,6 +48,14 @@ def set_attributes(descriptor: int, mode: int, mtime_ns: int) -> list[str]:
         os.fchmod(descriptor, mode)
     status = os.fstat(descriptor)
     return ["mode"] * bool((status.st_mode ^ mode) & 0o777) + time_unless_kept(status, mtime_ns)
+
+
+def unlock(folders: Folders, folder: LocalPath) -> None:
+    """Make a folder writable, if an earlier copy has left it read-only."""
+    mode = os.fstat(folders.enter(folder)).st_mode
+    if not mode & stat.S_IWUSR:
+        with if_allowed(), folders.opened(folder) as descriptor:
+            os.fchmod(descriptor, stat.S_IMODE(mode) | stat.S_IRWXU)
 
 
 def time_unless_kept(status: os.stat_result, mtime_ns: int) -> list[str]:
@@ -95,6 +106,20 @@ class Draft:
         self._name = draft_name()  # first, so that an interrupt cannot leave it unknown
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         self.descriptor = os.open(self._name, flags, 0o600, dir_fd=parent)
+
+    def write(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            rest = rest[os.write(self.descriptor, rest) :]
+
+    def skip(self, size_bytes: int) -> None:
+        """Add a hole. A disk that has no holes writes zeros."""
+        try:
+            os.ftruncate(self.descriptor, os.lseek(self.descriptor, size_bytes, os.SEEK_CUR))
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            raise OSError(errno.EFBIG, os.strerror(errno.EFBIG)) from None
 
     @property
     def exists(self) -> bool:

@@ -110,6 +110,11 @@ def _identity(status: os.stat_result) -> tuple[int, ...]:
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
+def loosely(path: VolumePath) -> tuple[VolumePath, str]:
+    """The same for names in one folder that some disk takes for the same."""
+    return path[:-1], _folded(path[-1])
+
+
 def _folded(name: bytes) -> str:
     """The same for names that some disk takes for the same.
 

@@ -9,12 +9,33 @@ import asyncio
 import errno
 import hashlib
 import os
+import stat
+from collections.abc import Iterator
 
 READ_BYTES = 2**19
 
 
 def changed_error() -> OSError:
     return OSError(errno.EBUSY, "The file changed while it was being read")
+
+
+def is_sparse(status: os.stat_result) -> bool:
+    return stat.S_ISREG(status.st_mode) and status.st_blocks * 512 < status.st_size
+
+
+def data_runs(descriptor: int, start: int, end: int) -> Iterator[range]:
+    """The parts of a file that are not holes. It moves the file's position."""
+    while start < end:
+        try:
+            start = os.lseek(descriptor, start, os.SEEK_DATA)
+            stop = os.lseek(descriptor, start, os.SEEK_HOLE)
+        except OSError as error:
+            if error.errno == errno.ENXIO:  # a hole, up to the end
+                return
+            stop = end  # the disk cannot tell
+        if start < end:
+            yield range(start, stop := min(end, stop) if stop > start else end)
+        start = stop
 
 
 class Reading:
@@ -26,6 +47,40 @@ class Reading:
         self._descriptor = descriptor
         self._start = os.lseek(descriptor, 0, os.SEEK_CUR)
         self._hash = hashlib.sha256()
+        self._holes: list[range] = []
+
+    def pieces(self) -> Iterator[bytes | int]:
+        """Read it: the data, and the length of each hole. Raises OSError if the file changes."""
+        size_bytes = self.status.st_size
+        if is_sparse(self.status):
+            for run in data_runs(self._descriptor, self._start, size_bytes):
+                yield from self._hole_up_to(run.start)
+                for data in self._read(run):
+                    self.add(data)
+                    yield data
+                if self._start + self.length < run.stop:
+                    break  # it is shorter than it claims, as in /sys
+            else:
+                yield from self._hole_up_to(size_bytes)
+        else:
+            while data := os.read(self._descriptor, READ_BYTES):
+                self.add(data)
+                yield data
+        self.add(b"")
+
+    def _hole_up_to(self, end: int) -> Iterator[int]:
+        if hole := range(self._start + self.length, end):
+            self._holes.append(hole)
+            self.length += len(hole)
+            yield len(hole)
+
+    def _read(self, span: range) -> Iterator[bytes]:
+        position, end = span.start, span.stop
+        while position < end and (
+            data := os.pread(self._descriptor, min(READ_BYTES, end - position), position)
+        ):
+            position += len(data)
+            yield data
 
     def add(self, data: bytes) -> None:
         """Call with each piece as soon as it is read. Raises OSError if the file has changed."""
@@ -41,9 +96,14 @@ class Reading:
         if end != self.status.st_size and not self.status.st_blocks:
             return  # as in /proc: the kernel makes it up, and differently for each reading
         again = hashlib.sha256()
-        while data := os.pread(self._descriptor, min(READ_BYTES, end - position), position):
-            again.update(data)
-            if (position := position + len(data)) < end:
-                await asyncio.sleep(0)
+        for hole in (*self._holes, range(end, end)):
+            for data in self._read(range(position, hole.start)):
+                again.update(data)
+                if (position := position + len(data)) < end:
+                    await asyncio.sleep(0)
+            for run in data_runs(self._descriptor, hole.start, hole.stop):
+                if any(data.strip(b"\0") for data in self._read(run)):
+                    raise changed_error()
+            position = hole.stop
         if again.digest() != self._hash.digest():
             raise changed_error()
