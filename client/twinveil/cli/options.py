@@ -64,7 +64,7 @@ def _shared(
         typer.Option(
             metavar="COMMAND",
             help="The passphrase is the first line that this prints. With neither option it is "
-            "TWINVEIL_PASSPHRASE, or is asked for.",
+            "TWINVEIL_PASSPHRASE, or the one from `key remember`, or is asked for.",
         ),
     ] = None,
     timeout: Annotated[

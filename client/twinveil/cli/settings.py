@@ -54,10 +54,15 @@ class Settings:
             raise VolumeNotFoundError(f"there is no volume in {folder}; `twinveil init` makes one")
         return folder
 
-    def passphrase(self, *, new: bool = False) -> str:
+    def passphrase(self, *, new: bool = False, from_keyring: bool = True) -> str:
         """Call it once, and outside an event loop, where Ctrl-C would not end a prompt."""
+        is_named = self.volume or (self.volume is None and os.environ.get("TWINVEIL_VOLUME"))
         return obtain(
-            self.passphrase_file, self.passphrase_command, new=new, seconds=self.passphrase_seconds
+            self.passphrase_file,
+            self.passphrase_command,
+            new=new,
+            seconds=self.passphrase_seconds,
+            folder=self.folder() if is_named and from_keyring and not new else None,
         )
 
     @property

@@ -7,4 +7,5 @@ Start at `output`.
     progress     progress bars
     failures     errors and their exit codes
     passphrase   where the passphrase comes from
+    keychain     the passphrase in the system's keyring
 """

@@ -7,9 +7,12 @@ import shlex
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 from twinveil.cli.options import STANDARD_STREAM
+from twinveil.cli.terminal import keychain
 from twinveil.cli.terminal.failures import CommandError
+from twinveil.cli.terminal.output import warn
 from twinveil_protocol.support import bounded
 from twinveil_protocol.support.human import decode_text
 
@@ -27,10 +30,12 @@ def obtain(
     new: bool,
     option: str = "passphrase",
     seconds: float = 0,
+    folder: Path | None = None,
 ) -> str:
     """`option` is the stem of the two options' names, and of the variable's.
 
-    A pipe or a command gets `seconds` to finish, if that is more than the usual limit.
+    A pipe or a command gets `seconds` to finish, if that is more than the usual limit. Before
+    the user is asked, the keyring is, if it has the passphrase of the volume in `folder`.
     """
     variable, noun = "TWINVEIL_" + option.upper().replace("-", "_"), option.replace("-", " ")
     seconds = max(seconds, _SECONDS_AT_A_TERMINAL if _has_terminal() else bounded.WAIT_SECONDS)
@@ -43,12 +48,22 @@ def obtain(
         elif command is not None:
             data = _run(_words(command, option), noun, seconds)
         else:
-            return os.environ.get(variable) or _ask(new, option, variable)
+            return os.environ.get(variable) or _remembered(folder) or _ask(new, option, variable)
     except bounded.TooLongError as error:
         raise ValueError(f"{origin}: {error}") from None
     except TimeoutError as error:
         raise CommandError(f"{origin}: {error.strerror}") from None
     return _first_line(data, origin)
+
+
+def _remembered(folder: Path | None) -> str | None:
+    if folder is None or (entry := keychain.entry_of(folder)) is None:
+        return None
+    try:
+        return keychain.recall(entry)
+    except CommandError as error:
+        warn(str(error))
+        return None
 
 
 def _has_terminal() -> bool:

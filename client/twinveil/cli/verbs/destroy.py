@@ -1,14 +1,18 @@
 """`twinveil destroy`"""
 
+import contextlib
 import os
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from twinveil.cli.options import recovery_file
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal import keychain
 from twinveil.cli.terminal.failures import CommandError
+from twinveil.cli.terminal.output import warn
 from twinveil_protocol.support.human import printable
 
 _WORD = "destroy"
@@ -37,10 +41,12 @@ def destroy(
         _confirm(name, by_key=key is not None)
     Volume.destroy(
         path,
-        passphrase=settings.passphrase(),
+        passphrase=settings.passphrase(from_keyring=key is None),
         skip_unreachable=skip_unreachable,
         timeout=settings.timeout,
     )
+    if key is None:
+        _forget(path)
     lines = [f"Destroyed the volume of {name}."]
     if skip_unreachable:
         lines.append(
@@ -48,6 +54,15 @@ def destroy(
             "`twinveil destroy --key FILE` removes that."
         )
     settings.report({"destroyed": path}, "\n".join(lines))
+
+
+def _forget(folder: Path) -> None:
+    try:
+        if keychain.forget(folder):
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # unless the user keeps something else in it
+    except CommandError as error:
+        warn(f"{error}, and may still have the passphrase: run `twinveil key forget`")
 
 
 def _confirm(name: str, *, by_key: bool) -> None:

@@ -6,6 +6,9 @@ import typer
 
 from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
+from twinveil.cli.terminal import keychain
+from twinveil.cli.terminal.failures import CommandError
+from twinveil.cli.terminal.output import warn
 from twinveil.cli.terminal.passphrase import obtain
 
 
@@ -41,6 +44,11 @@ def key_passwd(
         seconds=settings.passphrase_seconds,
     )
     Volume.change_passphrase(folder, passphrase=old, new_passphrase=new)
+    try:
+        if keychain.entry_of(folder) is not None:
+            keychain.remember(folder, new)
+    except CommandError as error:
+        warn(f"{error}, and may still have the old passphrase: run `twinveil key remember`")
     settings.report(
         {"changed": True},
         "Changed the passphrase. Recovery files and copies of the folder made earlier still open "
