@@ -52,7 +52,7 @@ setup: $(DEV) $(KERNELS) $(AZURITE)
 # gcc compiles the native kernels, and brings the sanitizers that they are tested under.
 system-packages:
 	@infra/apt-packages install libnbd-bin qemu-utils fio fuse3 fuse2fs e2fsprogs \
-		exfat-fuse exfatprogs gcc libc6-dev
+		exfat-fuse exfatprogs rsync sqlite3 git gcc libc6-dev
 
 # The target is pip, which comes last, so that a half-made environment is made again.
 $(BIN)/pip:

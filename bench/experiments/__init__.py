@@ -29,6 +29,7 @@ EXPERIMENTS = (
     "ext4",
     "plan",
     "economy",
+    "sync",
     "files",  # last, since it overwrites a volume that others share
 )
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+from tests.docs.examples import CHECKOUT
 from tests.support.processes import clean_environment
 
 PASSPHRASE = "example"
@@ -21,6 +22,9 @@ def run(command, home):
         "TWINVEIL_VOLUME": str(home / "volume"),
         "TWINVEIL_PASSPHRASE": PASSPHRASE,
     }
+    if "key remember" in command[-1]:
+        env["PYTHON_KEYRING_BACKEND"] = "tests.support.file_keyring.FileKeyring"
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(CHECKOUT)]))
     log = home / "log"
     with log.open("w") as output:
         process = subprocess.Popen(

@@ -24,6 +24,10 @@ SHOWN = {
     "first[:5]": ["b'hello'"],
     "def settle(": ["Settled."],
     "twinveil cat /archive/todo.txt": ["archive/todo.txt\n", "buy milk\n"],
+    "twinveil sync --down": [
+        "rename  plan.txt -> final.txt\ndelete  plan.txt\nCopied nothing; 1 r"
+    ],
+    "twinveil du -h": ["4 KiB\t/archive\n"],
     "qemu-img compare": ["Images are identical"],
     "cat files/hello.txt": ["hello"],
 }
@@ -80,7 +84,7 @@ def python_command(text, home):
 @pytest.fixture
 def text(script, tmp_path_factory):
     text = "".join(block.text for block in script if "nbdfuse" not in block.text or drivers())
-    if script[0].page != "files.md" or "--local" not in text:
+    if script[0].page not in ("files.md", "sync.md") or "--local" not in text:
         yield text
         return
     # It has many commands, and agents that stay up save starting two for each.

@@ -27,10 +27,14 @@ VERBS = (
     "init",
     "put",
     "get",
+    "sync",
     "ls",
     "cat",
+    "cp",
     "mv",
     "rm",
+    "mkdir",
+    "du",
     "df",
     "write",
     "read",
@@ -41,6 +45,8 @@ VERBS = (
     "load abandon",
     "key export",
     "key passwd",
+    "key remember",
+    "key forget",
     "attach",
     "restore",
     "check",
@@ -57,10 +63,11 @@ VERBS = (
     "agents set-address",
     "plan",
     "demo",
+    "completion",
 )
 GROUPS = {
     "load": "Resume or abandon a `write --load` or `put --load` that was interrupted.",
-    "key": "Export the recovery file, or change the passphrase.",
+    "key": "Export the recovery file; change the passphrase, or keep it in the keyring.",
     "agents": "List, add and remove agents, or record a new address.",
 }
 

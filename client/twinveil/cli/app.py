@@ -11,14 +11,13 @@ from twinveil.cli.options import SHARED
 from twinveil.cli.settings import Settings
 from twinveil_protocol.commands.usage import Group
 
-_WITH_HUMAN_SIZES = ("ls",)  # whose -h means what it does in a shell, and not help
+_WITH_HUMAN_SIZES = ("ls", "du")  # whose -h means what it does in a shell, and not help
 
 
 def build(verbs: Iterable[str], groups: Mapping[str, str]) -> typer.Typer:
     app = typer.Typer(
         cls=Group,
         no_args_is_help=True,
-        add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},

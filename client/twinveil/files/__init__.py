@@ -15,6 +15,7 @@ Start at `transfer`, which decides all that a cloud sees of files.
     tagging      gives tags to a file of release 0.1.0
     catalogue/   names, and which blocks are free
     local/       puts and gets of local files and folders
+    sync/        makes a folder on one side match one on the other
     streaming    puts and gets of streams and memory
     appending    adding to the end of a file
     outcome      what a put or a get did

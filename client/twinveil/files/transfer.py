@@ -35,7 +35,8 @@ class Transfer:
         self.batch_blocks = max(1, min(_MOST_IN_BATCH, _BATCH_BYTES // self.block_size))
         self._volume = volume
         self._least_blocks = max(1, self.blocks_for(pad_to_bytes))
-        self._added = 0
+        self.added = self.answered = 0  # accesses. One that is answered is durable.
+        self._most_calls = _BATCHES_IN_FLIGHT
         self._owed = 0  # dummies for files below the least size
         self._unsent: list[Access] = []
         self._calls: deque[asyncio.Task[list[bytes]]] = deque()
@@ -52,7 +53,7 @@ class Transfer:
 
     async def add(self, accesses: Sequence[Access], take: Take | None = None) -> None:
         """At most a batch. `take` gets the answers during a later call, in the order of adding."""
-        self._added += len(accesses)
+        self.added += len(accesses)
         self._unsent += accesses
         self._takers.append((len(accesses), take))
         while len(self._unsent) >= self.batch_blocks:
@@ -63,11 +64,12 @@ class Transfer:
         del self._unsent[: self.batch_blocks]
         self._calls.append(asyncio.create_task(self._volume.access(batch, contents="files")))
         await asyncio.sleep(0)  # so that the call starts, and Ctrl-C is noticed
-        while len(self._calls) >= _BATCHES_IN_FLIGHT:
+        while len(self._calls) >= self._most_calls:
             await self._receive()
 
     async def _receive(self) -> None:
-        self._answers += await self._calls[0]
+        self._answers += (answers := await self._calls[0])
+        self.answered += len(answers)
         self._calls.popleft()
         while self._takers and self._takers[0][0] <= len(self._answers):
             count, take = self._takers.popleft()
@@ -76,9 +78,12 @@ class Transfer:
             if take is not None and self._delivering:
                 await take(answers)
 
+    def _total(self) -> int:
+        return padme(max(self.added + self._owed, self._least_blocks))
+
     async def _pad_and_drain(self, total: int) -> None:
-        while self._added < total:
-            await self.add([Access(None)] * min(self.batch_blocks, total - self._added))
+        while self.added < total:
+            await self.add([Access(None)] * min(self.batch_blocks, total - self.added))
         while self._unsent:
             await self._send()
         while self._calls:
@@ -89,7 +94,7 @@ class Transfer:
 
         A local failure, such as a closed pipe, is padded too, or it would show an exact count.
         """
-        total = padme(max(self._added + self._owed, self._least_blocks))
+        total = self._total()
         try:
             if failure is None or isinstance(failure, OSError | VolumeFullError):
                 self._delivering = failure is None

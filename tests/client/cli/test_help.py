@@ -30,7 +30,7 @@ def test_help_shows_no_python(program, capsys):
     root = typer.main.get_command(APPS[program]())
     for words in verbs(root):
         with pytest.raises(SystemExit, match="0"):
-            root([*words, "--help" if words == ("ls",) else "-h"], prog_name=program)
+            root([*words, "--help" if words in (("ls",), ("du",)) else "-h"], prog_name=program)
         shown = capsys.readouterr().out
         assert shown.startswith(f"Usage: {' '.join((program, *words))} [OPTIONS]")
         assert not re.search(PYTHON_OR_DOUBLED, shown), shown

@@ -13,7 +13,7 @@ from twinveil.cli.shared.streams import Sink
 from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.terminal.output import warn
 from twinveil.cli.terminal.progress import progress
-from twinveil_protocol.support.human import format_size
+from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume
@@ -49,7 +49,14 @@ def with_files(
 
 
 def look_up(settings: Settings, question: Callable[["Catalogue"], T]) -> T:
-    """It needs no agent, so it works during an outage."""
+    async def work(catalogue: "Catalogue") -> T:
+        return question(catalogue)
+
+    return without_agents(settings, work)
+
+
+def without_agents(settings: Settings, work: Callable[["Catalogue"], Awaitable[T]]) -> T:
+    """For work that makes no access and no commit, and so can be done during an outage."""
     from twinveil import AsyncVolume
     from twinveil.files.catalogue.catalogue import Catalogue
     from twinveil_protocol.support.event_loop import run_in_loop
@@ -60,7 +67,7 @@ def look_up(settings: Settings, question: Callable[["Catalogue"], T]) -> T:
         async with AsyncVolume.open(
             folder, passphrase=passphrase, timeout=settings.timeout, connect=False
         ) as volume:
-            return question(await Catalogue.load(volume))
+            return await work(await Catalogue.load(volume))
 
     return run_in_loop(session())
 
@@ -113,15 +120,16 @@ def conclude(settings: Settings, verb: str, outcome: "Outcome", *, quiet: bool =
         warn(warning)
     if problems and not any(counts.values()):
         for problem in problems[:-1]:
-            warn(_explain(problem))
+            warn(explain_problem(problem))
         raise problems[-1]
     for problem in problems:
-        warn(_explain(problem))
+        warn(explain_problem(problem))
     if not quiet:
         values = {f"{noun}s": count for noun, count in counts.items()}
         what = ", ".join(counted(n, noun) for noun, n in counts.items() if n) or "nothing"
         settings.report(
-            values | {"bytes": outcome.size_bytes, "problems": list(map(_explain, problems))},
+            values
+            | {"bytes": outcome.size_bytes, "problems": list(map(explain_problem, problems))},
             f"{verb} {what} ({format_size(outcome.size_bytes)}).",
         )
     if problems:
@@ -132,7 +140,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def _explain(problem: "Problem") -> str:
+def escaped(name: bytes) -> str:
+    """Backslashes are doubled, so that a name cannot imitate an escape."""
+    return printable(name.replace(b"\\", b"\\\\").decode(errors="backslashreplace"))
+
+
+def explain_problem(problem: "Problem") -> str:
     if isinstance(problem, OSError):
         return f"{problem.filename}: {problem.strerror}"
     return str(problem)

@@ -36,20 +36,23 @@ def with_load(
     from twinveil.files.loading import put_by_load
 
     async def session(volume: "AsyncVolume") -> None:
-        with _late_progress() as progress:
+        with late_progress() as progress:
             await put_by_load(volume, put, progress)
 
     settings.run(session, checkpoint_every)
 
 
 @contextlib.contextmanager
-def _late_progress() -> Iterator[Callable[[int, int], None]]:
-    """Its bar appears at the first call, so that it can follow another."""
+def late_progress(
+    first: Callable[[], object] = lambda: None,
+) -> Iterator[Callable[[int, int], None]]:
+    """Its bar appears at the first call, so that it can follow another, which `first` may end."""
     with contextlib.ExitStack() as stack:
         bars: list[Callable[[int, int], None]] = []
 
         def show(done: int, total: int) -> None:
             if not bars:
+                first()
                 bars.append(stack.enter_context(steps("Loading")))
             bars[0](done, total)
 

@@ -1,5 +1,6 @@
 """`twinveil df`"""
 
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from twinveil.cli.settings import Settings
@@ -17,16 +18,22 @@ def df(settings: Settings) -> None:
     sizes = [format_size(values[name]) for name in ("size", "used", "free")]
     share = f"{-(-100 * values['used'] // values['size'])}%"
     rows = [("size", "used", "free", "use", "files"), (*sizes, share, values["files"])]
-    settings.report(values, table(rows))
+    lines = [table(rows)]
+    if "unfinished" in values:
+        lines.append(f"An interrupted sync keeps {format_size(values['unfinished'])} of that.")
+    settings.report(values, "\n".join(lines))
 
 
 def _measure(catalogue: "Catalogue") -> dict[str, int]:
+    from twinveil.files.catalogue.entries import ROOT
     from twinveil.files.outcome import Outcome
+    from twinveil.files.sync import unfinished
 
     volume, total = catalogue.volume, Outcome()
-    for entry in catalogue.tree.entries():
+    for _, entry in islice(catalogue.tree.walk(ROOT), 1, None):
         total.count(entry)
     free_bytes = catalogue.space.free_blocks * volume.block_size
+    kept_blocks = sum(x.block_count for x in unfinished.all_in(catalogue.tree).values())
     return {
         "size": volume.size,
         "used": volume.size - free_bytes,
@@ -36,4 +43,4 @@ def _measure(catalogue: "Catalogue") -> dict[str, int]:
         "folders": total.folders,
         "symlinks": total.symlinks,
         "bytes": total.size_bytes,
-    }
+    } | ({"unfinished": kept_blocks * volume.block_size} if kept_blocks else {})

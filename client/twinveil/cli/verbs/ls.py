@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.file_verbs import Recursive, look_up
-from twinveil_protocol.support.human import format_size, printable
+from twinveil.cli.shared.file_verbs import Recursive, escaped, look_up
+from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue.catalogue import Catalogue
@@ -72,19 +72,14 @@ def ls(
         settings.report([_values(top + below, entry) for below, entry in found], "\n".join(lines))
 
 
-def _escaped(name: bytes) -> str:
-    """Backslashes are doubled, so that a name cannot imitate an escape."""
-    return printable(name.replace(b"\\", b"\\\\").decode(errors="backslashreplace"))
-
-
 def _line(names: "VolumePath", entry: "Entry", size: str | None) -> str:
     from twinveil.files.catalogue.entries import Folder, Link, full_mode
 
-    name = _escaped(b"/".join(names)) + "/" * isinstance(entry, Folder)
+    name = escaped(b"/".join(names)) + "/" * isinstance(entry, Folder)
     if size is None:
         return name
     if isinstance(entry, Link):
-        name += f" -> {_escaped(entry.target)}"
+        name += f" -> {escaped(entry.target)}"
     try:
         when = time.strftime("%Y-%m-%d %H:%M", time.localtime(entry.mtime_ns // 10**9))
     except (OverflowError, OSError):

@@ -20,6 +20,7 @@ def rm(
 ) -> None:
     """Remove files, without any access."""
     from twinveil.files.catalogue.paths import parse, path_error
+    from twinveil.files.sync import unfinished
 
     # What is in a folder goes first, so that naming both is no error.
     paths = sorted(set(map(parse, names)), reverse=True)
@@ -31,7 +32,10 @@ def rm(
                     raise path_error(errno.EISDIR, path, "Is a folder: give -r to remove it")
                 if not force or edit.find(path) is not None:
                     edit.remove(path, recursive=True)
-        return len(edit.changes)
+            removed = len(edit.changes)
+            for path in paths:
+                unfinished.drop_below(edit, path)
+        return removed
 
     removed = with_files(settings, work)
     settings.report({"removed": removed}, f"Removed {counted(removed, 'name')}.")

@@ -1,0 +1,19 @@
+"""A sync: it makes a folder on one side match one on the other. Up is into the volume.
+
+First a plan is made, which changes nothing and makes no access. Then what needs no access is done,
+the other files follow in one padded transfer, and deleting comes last.
+
+Start at `plan`, and then `up`.
+
+    plan         what differs, and the report of what was done about it
+    comparing    walks both sides, by size and time
+    matching     finds files whose contents the other side has already
+    rounds       the transfer, and when it commits: all that a cloud sees
+    up           into the volume
+    room         an order in which the files fit
+    sending      the files of a sync up, and their commits
+    unfinished   the stored start of a file whose sync was interrupted
+    down         out of the volume
+    staging      local drafts that outlast an interruption, or come from another name
+    deleting     deletes local names
+"""

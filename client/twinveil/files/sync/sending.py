@@ -1,0 +1,105 @@
+"""Sends the files of a sync. Each commit names those whose accesses have all been answered."""
+
+import errno
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.edit import Edit
+from twinveil.files.catalogue.entries import File
+from twinveil.files.catalogue.space import Hold
+from twinveil.files.contents import Writer
+from twinveil.files.local.sources import LocalReader
+from twinveil.files.sync import unfinished
+from twinveil.files.sync.plan import Options
+from twinveil.files.sync.room import Job
+from twinveil.files.sync.rounds import Rounds
+
+
+class Sender:
+    """With `at_once` there is one commit, and no block is used twice, as a load needs."""
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        reader: LocalReader,
+        options: Options,
+        jobs: Sequence[Job],
+        enter: Callable[[Edit, Job, File], None],
+        at_once: bool = False,
+    ) -> None:
+        self._catalogue, self._reader, self._jobs, self._enter = catalogue, reader, jobs, enter
+        self._at_once = at_once
+        needs = [job.blocks for job in jobs]
+        self._transfer = Rounds(catalogue.volume, options, needs, self._end_round)
+        self._current: tuple[Job, Writer] | None = None
+        # Each with the number of accesses that must have been answered before it is committed.
+        self._sent: deque[tuple[int, Job, Writer]] = deque()
+        self._starts: deque[tuple[int, Job, Hold]] = deque()
+
+    async def run(self) -> None:
+        try:
+            async with self._reader, self._transfer:
+                for job in self._jobs:
+                    if await self._make_room(job.blocks):
+                        await self._send(job)
+                    else:  # another file failed or grew, and took the room that was planned
+                        error = OSError(errno.ENOSPC, "The volume has no room for it")
+                        self._reader.fail(job.path, job.local.source, error)
+            await self._commit()
+        finally:
+            for *_, hold in self._starts:
+                hold.release()
+            for *_, writer in self._sent:
+                writer.release()
+            if self._current is not None:
+                self._current[1].release()
+
+    async def _make_room(self, blocks: int) -> bool:
+        """The clouds can see this wait, so it is the last resort of a nearly full volume."""
+        space = self._catalogue.space
+        for wholly in () if self._at_once else (False, True):
+            if blocks > space.free_blocks:
+                await self._transfer.catch_up(wholly=wholly)
+                await self._reader.wait()
+                await self._commit()
+        return blocks <= space.free_blocks
+
+    async def _send(self, job: Job) -> None:
+        writer = Writer(self._catalogue.space, self._transfer, job.local.size_bytes, job.start)
+        self._current = job, writer
+        await self._reader.copy(
+            job.path, job.local, writer, job.start.size_bytes if job.start else 0
+        )
+        self._sent.append((self._transfer.added, job, writer))
+        self._current = None
+
+    async def _end_round(self) -> None:
+        if self._at_once:
+            return
+        if self._current is not None:
+            job, start = self._current[0], self._current[1].so_far
+            if start.block_count and not start.size_bytes % self._transfer.block_size:
+                hold = self._catalogue.space.holding(start)
+                self._starts.append((self._transfer.added, job, hold))
+        await self._commit()
+
+    async def _commit(self) -> None:
+        answered, reader, ended = self._transfer.answered, self._reader, list[Hold | Writer]()
+        try:
+            async with self._catalogue.editing() as edit:
+                while self._starts and self._starts[0][0] <= answered:
+                    _, job, hold = self._starts.popleft()
+                    ended.append(hold)
+                    unfinished.save(edit, job.path, hold.content)
+                while self._sent and self._sent[0][0] <= answered:
+                    job = self._sent[0][1]
+                    if job.path in reader.files:
+                        self._enter(edit, job, reader.files.pop(job.path))
+                    elif job.path not in reader.failed:
+                        break  # it is still being read for the second time
+                    ended.append(self._sent.popleft()[2])
+                    unfinished.drop(edit, job.path)
+        finally:
+            for held in ended:
+                held.release()

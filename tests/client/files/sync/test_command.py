@@ -1,0 +1,54 @@
+"""The command in a process of its own, on real agents, with kill -9."""
+
+import json
+import subprocess
+import sys
+
+from tests.client.cli.helpers import Cli
+from tests.client.files.helpers import BLOCK, create, noise, snapshot
+from tests.client.files.sync.rig import write
+
+# Kills itself as the method returns for the given time.
+KILLER = """
+import os, sys
+from twinveil.cli import main
+from twinveil.engine.loading import load
+from twinveil import AsyncVolume
+name, left = sys.argv.pop(1), int(sys.argv.pop(1))
+owner = load if name == "send_round" else AsyncVolume
+real = getattr(owner, name)
+async def counted(*arguments, **options):
+    global left
+    result = await real(*arguments, **options)
+    if not (left := left - 1):
+        os.kill(os.getpid(), 9)
+    return result
+setattr(owner, name, counted)
+main()
+"""
+
+
+def killed(cli, method, count, *arguments):
+    command = [sys.executable, "-c", KILLER, method, str(count), *map(str, arguments)]
+    assert subprocess.run(command, env=cli.env).returncode == -9
+
+
+def test_a_load_and_a_huge_file_go_on_after_kills(tmp_path, file_agents):
+    cli = Cli(create(tmp_path / "volume", file_agents, 3072 * BLOCK))
+    source, back = tmp_path / "source", tmp_path / "back"
+    write(source, {f"small/{n}": noise(30 * BLOCK, n) for n in range(50)})
+    killed(cli, "send_round", 1, "sync", source, "/d")
+    assert b"unfinished load" in cli("sync", "--down", "/d", back, code=1).stderr
+    write(source, {"huge": noise(1024 * BLOCK)})
+    killed(cli, "access", 6, "sync", source, "/d")
+    before = json.loads(cli("status", "--json").stdout)["accesses"]
+    assert cli("sync", source, "/d").stdout == b"Copied 1 file (1 MiB); 50 unchanged.\n"
+    assert json.loads(cli("status", "--json").stdout)["accesses"] - before <= 640
+    cli("sync", "--down", "--exclude", "[1-4]?", "/d", back)
+    assert len(snapshot(back)) == 13 and snapshot(back).items() <= snapshot(source).items()
+
+    (empty := tmp_path / "empty").mkdir()
+    code, shown = cli.at_terminal("sync", "--delete", empty, "/d", answers=[""])
+    assert code == 1 and "would delete 52 names" in shown
+    code, shown = cli.at_terminal("sync", "--delete", empty, "/d", answers=["y"])
+    assert code == 0 and "52 deleted" in shown
