@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from twinveil.state.chain.record import Chain
 from twinveil.state.meta import CheckpointMode, RecoveryFile
 from twinveil.state.state import Contents, State
 
@@ -104,9 +103,6 @@ def _moment(seconds: float | None) -> datetime | None:
 def status_of(state: State) -> Status:
     meta, parameters = state.meta, state.parameters
     slots = sum(level.size for partition in state.partitions for level in partition.stored)
-    explicit_at = meta.explicit_checkpoint_at
-    if explicit_at is None and not Chain.load(state).segments:  # of release 0.1.0, if any
-        explicit_at = meta.checkpoint_at
     return Status(
         id=meta.keys.volume.hex(),
         size=parameters.size_bytes,
@@ -131,6 +127,6 @@ def status_of(state: State) -> Status:
         unfinished_copies=meta.copies_owed,
         repairs=meta.repairs,
         checkpoints=meta.checkpoints,
-        explicit_checkpoint_at=_moment(explicit_at),
+        explicit_checkpoint_at=_moment(meta.explicit_checkpoint_at),
         recovery_file=meta.recovery_file,
     )

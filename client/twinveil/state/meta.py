@@ -109,8 +109,12 @@ class Meta(Model):
     copies_owed: bool = False  # some are yet to be made: mirrors are new, or an agent is
     repairs: int = 0
     checkpoints: CheckpointMode = "manual"
-    explicit_checkpoint_at: float | None = None  # in automatic mode; otherwise all are explicit
+    explicit_checkpoint_at: float | None = None  # of the last one that the user asked for
     exported: bytes | None = None  # `roster_digest` in the last recovery file; empty if superseded
+
+    def model_post_init(self, _: object, /) -> None:
+        if "checkpoints" not in self.model_fields_set:  # release 0.1.0 had only explicit ones
+            self.explicit_checkpoint_at = self.checkpoint_at
 
     def member(self, index: int) -> Member:
         return next(member for member in self.members if member.index == index)

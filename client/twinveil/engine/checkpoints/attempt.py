@@ -33,6 +33,7 @@ T = TypeVar("T")
 
 # Pieces share the link with the uploads of merges, and must not keep those waiting for long.
 _PIECES_BESIDE_ACCESSES, _PIECES_ALONE = 2, 8
+_TRIES_AT_FORWARDING = 3  # sessions; the link between the clouds may be what ends them
 _SESSIONS_BESIDE_ACCESSES = 8  # that one step may take, since each new one disturbs the accesses
 
 
@@ -66,6 +67,7 @@ class Attempt:
         self._agents = _roster(state)
         self._pins = record.live_copies(state)
         self._beside_accesses = False
+        self._forwards = True
         self._id = 0
         self._records = draft.records()
         chain = Chain.load(state)
@@ -137,16 +139,19 @@ class Attempt:
             with self._host.context.transfer(
                 min(most * PIECE_BYTES, len(batch) * len(batch[0][1]))
             ):
-                await self._step(partial(self._store_all, batch))
+                await self._step(partial(self._store_all, batch, itertools.count()))
             hashes += [record.piece_hash(piece) for _, piece in batch]
             size_bytes += sum(len(piece) for _, piece in batch)
         return Segment.of(self._id, hashes, size_bytes)
 
-    async def _store_all(self, batch: list[tuple[int, bytes]], session: Session) -> None:
+    async def _store_all(
+        self, batch: list[tuple[int, bytes]], tries: Iterator[int], session: Session
+    ) -> None:
+        self._forwards &= next(tries) < _TRIES_AT_FORWARDING
         await together(*(self._store(session, index, piece) for index, piece in batch))
 
     async def _store(self, session: Session, index: int, piece: bytes) -> None:
-        """If a forwarded piece arrives wrong, the client sends it itself."""
+        """If forwarding fails, the client sends the piece to the other stores itself."""
         context, place, digest = self._host.context, (self._id, index), record.piece_hash(piece)
         first, *others = pieces.keepers(self._state.meta.members)
 
@@ -157,10 +162,12 @@ class Attempt:
 
         await upload(first)
         for agent in others:
-            context.bytes_between_clouds += len(piece)
-            if not await pieces.forward(session, (first, agent), place, len(piece), digest):
+            if self._forwards:
+                context.bytes_between_clouds += len(piece)
+                if await pieces.forward(session, (first, agent), place, len(piece), digest):
+                    continue
                 context.failed_checks.note(FailedCheckError("a forwarded piece does not verify"))
-                await upload(agent)
+            await upload(agent)
 
     async def _complete(self, segment: Segment, session: Session) -> bool:
         kept = self._lineage.kept

@@ -60,9 +60,6 @@ class Checkpointer:
         if mode == "auto" and not await self.agents_can():
             raise AgentRefusedError(f"{OLD_AGENTS}: `twinveil doctor` says which to upgrade")
         await self.make_way()
-        chain = Chain.load(state)
-        if not chain.segments:  # it is of release 0.1.0, if there is one
-            meta.explicit_checkpoint_at = meta.checkpoint_at
         meta.checkpoints = mode
         state.save_meta()
         self.start_afresh(Baseline.of(state.accesses, state.partitions) if empty else None)
