@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -31,7 +32,12 @@ def child(module: str, env: Mapping[str, str] | None = None) -> Iterator[Callabl
             process.kill()
 
 
-def resident_bytes(pid: int | None, *, peak: bool = False) -> int:
+def cpu_seconds(pid: int | None) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def resident_bytes(pid: int | str | None, *, peak: bool = False) -> int:
     """From /proc, since getrusage starts a child's peak at its parent's size."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmHWM:" if peak else "VmRSS:")[2].split()[0]) * 1024

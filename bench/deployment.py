@@ -137,6 +137,20 @@ class Deployment:
                 yield volume, routes
 
 
+def lasting_agents(root: Path, stores: Sequence[Location | None]) -> list[AgentProcess]:
+    """One for each store, or on a folder for None. They can serve a later run too."""
+    agents = [
+        AgentProcess(root / f"agent-{i}", store, settings={"merge_memory": MERGE_MEMORY_BYTES})
+        for i, store in enumerate(stores)
+    ]
+    for agent in agents:
+        # A config from an earlier run names that run's port.
+        agent.env |= dict.fromkeys(
+            ("TWINVEIL_AGENT_LISTEN", "TWINVEIL_AGENT_ADDRESS"), agent.listen
+        )
+    return agents
+
+
 @contextlib.asynccontextmanager
 async def deployed(
     work: Path, spec: Spec, stores: Sequence[Location] = ()
@@ -147,15 +161,7 @@ async def deployed(
     ready, recipe = root / "ready", f"{root.absolute()} {spec.parameters}"
     if stores or not ready.exists() or ready.read_text() != recipe:
         shutil.rmtree(root, ignore_errors=True)
-    agents = [
-        AgentProcess(root / f"agent-{i}", store, settings={"merge_memory": MERGE_MEMORY_BYTES})
-        for i, store in enumerate([*stores] or [None] * spec.clouds)
-    ]
-    for agent in agents:
-        # A config from an earlier run names that run's port.
-        agent.env |= dict.fromkeys(
-            ("TWINVEIL_AGENT_LISTEN", "TWINVEIL_AGENT_ADDRESS"), agent.listen
-        )
+    agents = lasting_agents(root, [*stores] or [None] * spec.clouds)
     with running(*agents):
         deployment = Deployment(spec, root / "client", agents)
         if not ready.exists():

@@ -44,10 +44,16 @@ def _timed(oram: Any, blocks: list[int]) -> dict[str, float]:
     return {"per_second": len(blocks) / seconds, "traffic": moved / len(blocks) / BLOCK_BYTES}
 
 
-def _on_file(folder: str, blocks: int, accesses: int) -> list[dict[str, float]]:
+def _on_file(folder: str, blocks: int) -> dict[str, float]:
+    """Once it is set up, each further line of input is the length of a lap of `bench.race`."""
     name = os.path.join(folder, _NAME)
     with PathORAM(name, **_set_up(name, blocks, storage_type="file"), storage_type="file") as oram:
-        return [_timed(oram, random.choices(range(blocks), k=accesses))]
+        print("{}", flush=True)
+        for line in sys.stdin:
+            cpu, lap = time.process_time(), _timed(oram, random.choices(range(blocks), k=int(line)))
+            seconds, cpu = int(line) / lap["per_second"], time.process_time() - cpu
+            print(json.dumps({"seconds": seconds, "cpu": cpu, "peak_bytes": 0}), flush=True)
+    return {}
 
 
 def _on_s3(folder: str, blocks: int, bucket: str, runs: dict[str, int]) -> list[dict[str, float]]:

@@ -34,7 +34,7 @@ class PlainStore:
     """Calls are pipelined, a message for each, and answered in order."""
 
     def __init__(self, channel: Channel, block_count: int, cipher: AESGCM) -> None:
-        self.block_count = block_count
+        self.block_count, self.block_size = block_count, BLOCK_BYTES
         self._channel = channel
         self._cipher = cipher
         self._sending = asyncio.Lock()

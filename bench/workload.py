@@ -22,18 +22,21 @@ class Store(Protocol):
     @property
     def block_count(self) -> int: ...
 
+    @property
+    def block_size(self) -> int: ...
+
     async def access(self, accesses: Iterable[Access]) -> list[bytes]: ...
 
     async def settle(self) -> None: ...
 
 
-def contents(block: int) -> bytes:
-    return (block + 1).to_bytes(8) * (BLOCK_BYTES // 8)
+def contents(block: int, size_bytes: int = BLOCK_BYTES) -> bytes:
+    return (block + 1).to_bytes(8) * (size_bytes // 8)
 
 
 async def _checked(store: Store, batch: list[Access]) -> None:
     for access, block in zip(batch, await store.access(batch), strict=True):
-        if access.data is None and block != contents(access.block_id or 0):
+        if access.data is None and block != contents(access.block_id or 0, store.block_size):
             raise RuntimeError(f"block {access.block_id} came back wrong")
 
 
@@ -57,14 +60,16 @@ async def drive(store: Store, accesses: Iterator[Access], send: Send | None = No
 
 
 async def fill(store: Store) -> None:
-    await drive(store, (Access(block, contents(block)) for block in range(store.block_count)))
+    size = store.block_size
+    await drive(store, (Access(block, contents(block, size)) for block in range(store.block_count)))
 
 
 async def sustain(store: Store, count: int) -> float:
     """Seconds for uniform accesses, half of them writes."""
     blocks = (random.randrange(store.block_count) for _ in range(count))
     return await drive(
-        store, (Access(x, contents(x) if i % 2 else None) for i, x in enumerate(blocks))
+        store,
+        (Access(x, contents(x, store.block_size) if i % 2 else None) for i, x in enumerate(blocks)),
     )
 
 

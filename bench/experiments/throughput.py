@@ -1,33 +1,59 @@
-"""Sustained accesses with all parties on this machine, beside PyORAM and the plain store."""
+"""Sustained accesses with all parties on this machine, beside release 0.1.0 and PyORAM."""
 
 from bench.children import child
 from bench.context import Bench
-from bench.network import Link
-from bench.plain import plain_store
+from bench.race import Entrant, Runner, entered, race
 from bench.results import Result, Table, Target, Verdict
-from bench.workload import BLOCK_BYTES, sustain
+from bench.workload import BLOCK_BYTES
 
 TARGETS = {
     "disk": Target(
         "accesses/s, 2^16 blocks, all three parties on one machine, disk stores",
-        "≥ 2 x PyORAM on a local file",
-    )
+        "≥ 3 x PyORAM on a local file",
+    ),
+    "cpu": Target("the client's CPU time per access", "≤ 0.4 x release 0.1.0's"),
+    "wide": Target("MB/s with 64 KiB blocks", "≥ 3 x release 0.1.0's"),
 }
+_WIDE_BYTES = 2**16
 
 
 async def run(bench: Bench) -> Result:
-    spec = bench.spec(16)
-    ours, count = (await bench.usage(spec)).per_second, bench.accesses(spec)
-    with child("bench.path_oram") as ask:
-        (peer,) = ask({"work": str(bench.work), "blocks": spec.blocks, "accesses": count // 8})
-    async with plain_store(bench.work, Link()) as (store, _):
-        plain = count / await sustain(store, count)
-    rates = {"Twinveil": ours, "PyORAM": peer["per_second"], "plain store": plain}
-    rows = [[name, f"{x:,.0f}", f"{x * BLOCK_BYTES / 1e6:.1f}"] for name, x in rates.items()]
-    ratio = ours / peer["per_second"]
-    measured = f"{ours:,.0f}, which is {ratio:.2f} x PyORAM's {peer['per_second']:,.0f}"
+    blocks, laps, lap = bench.spec(16).blocks, bench.pick(4, 1), bench.pick(2**13, 64)
+    with (
+        entered(bench.work, Entrant(blocks, BLOCK_BYTES)) as today,
+        entered(bench.work, Entrant(blocks, BLOCK_BYTES, released=True)) as released,
+        child("bench.path_oram") as ask,
+    ):
+        ask({"work": str(bench.work), "blocks": blocks})
+        runners = {"today": (today, 2 * lap), "0.1.0": (released, lap)}
+        narrow = race(runners | {"PyORAM": (Runner(ask), lap // 2)}, laps)
+    with (
+        entered(bench.work, Entrant(blocks // 16, _WIDE_BYTES)) as today,
+        entered(bench.work, Entrant(blocks // 16, _WIDE_BYTES, released=True)) as released,
+    ):
+        wide = race({"today": (today, lap // 4), "0.1.0": (released, lap // 8)}, laps)
+
+    rows = [
+        [
+            f"{name}, {size // 1024} KiB blocks",
+            f"{x['per_second']:,.0f}",
+            f"{x['per_second'] * size / 1e6:.1f}",
+            f"{x['client_us']:,.0f} µs",
+            f"{x['agents_us']:,.0f} µs" if x["agents_us"] else "-",
+        ]
+        for size, figures in ((BLOCK_BYTES, narrow), (_WIDE_BYTES, wide))
+        for name, x in figures.items()
+    ]
+    ours = narrow["today"]
+    speed = ours["per_second"] / narrow["PyORAM"]["per_second"]
+    cpu = ours["client_us"] / narrow["0.1.0"]["client_us"]
+    gain = wide["today"]["per_second"] / wide["0.1.0"]["per_second"]
     return Result(
-        {"per_second": rates, "pyoram_traffic": peer["traffic"]},
-        [Table([str(spec), "accesses/s", "MB/s"], rows)],
-        {"disk": Verdict(measured, ratio >= 2)},
+        {"4 KiB": narrow, "64 KiB": wide},
+        [Table(["256 MiB", "accesses/s", "MB/s", "client's CPU", "both agents' CPU"], rows)],
+        {
+            "disk": Verdict(f"{speed:.2f} x", speed >= 3),
+            "cpu": Verdict(f"{cpu:.2f} x", cpu <= 0.4),
+            "wide": Verdict(f"{gain:.2f} x", gain >= 3),
+        },
     )

@@ -2,28 +2,18 @@
 
 import json
 import os
-import subprocess
-import tarfile
-from pathlib import Path
 
 import pytest
 
 from tests.client.cli.helpers import Cli
 from tests.support.processes import AgentProcess, running
-
-RELEASED = "f986f6f"  # 0.1.0
-FOLDERS = ("checksum", "client", "cloud_agent", "protocol")
+from tests.support.releases import released_code
 
 
 @pytest.fixture(scope="module")
 def old_code(tmp_path_factory):
     """The variable that makes a process import it."""
-    root = tmp_path_factory.mktemp("released")
-    command = ["git", "archive", "--output", root / "code.tar", RELEASED, *FOLDERS]
-    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
-    with tarfile.open(root / "code.tar") as archive:
-        archive.extractall(root, filter="data")
-    return {"PYTHONPATH": os.pathsep.join(str(root / folder) for folder in FOLDERS)}
+    return released_code(tmp_path_factory.mktemp("released"))
 
 
 @pytest.mark.parametrize("old", ["agents", "client"])
