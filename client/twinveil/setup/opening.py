@@ -74,8 +74,7 @@ async def start_engine(
 
 
 def check_finished(folder: Folder, state: State) -> None:
-    """A load of the user's own sets the same mark, but can be resumed."""
-    if state.meta.unfinished_read_out and (state.load is None or state.load.read_out):
+    if state.meta.unfinished_read_out:
         raise LocalStateError(
             f"the restore or salvage into {folder.path} was interrupted, so blocks are missing: "
             "remove it with `twinveil destroy`, and start again"

@@ -49,7 +49,7 @@ async def load_copy(engine: Engine, folder: Path, read_out: Callable[[Write], Aw
     state = engine.state
     async with alone(engine, folder):
         check_unused(state)
-        load = Load(state.random.take(32), read_out=True)
+        load = Load(state.random.take(32))
         spool = spool_of(state, folder, load)
         gathered = _Gathered(spool, state.parameters.blocks, state.parameters.block_bytes)
         await gathered.clear()

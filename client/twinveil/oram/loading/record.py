@@ -22,7 +22,6 @@ class Load:
     fingerprint: bytes = NO_TAGS  # the XOR of all blocks' tags, from reading the source through
     stored: bytes = NO_TAGS  # the same, of the blocks in the finished levels
     files: bool = False  # the blocks are a file layer's, and its records come with them
-    read_out: bool = False  # it is part of a restore or a salvage, and is never resumed alone
 
     def key(self, purpose: str) -> bytes:
         label = f"twinveil 1 load {purpose}"
