@@ -39,7 +39,7 @@ def around(patch, owner, name):
 
 
 def reused_dummy(patch):
-    @around(patch, PagedMap, "spare")
+    @around(patch, PagedMap, "_spare")
     def _(spare, paged, reads):
         return vars(paged).setdefault("dummy", spare(paged, reads))
 

@@ -62,7 +62,7 @@ def forget_stash_labels(patch):
         "put",
         lambda j, table, key, value: table == Table.LABELS or put(j, table, key, value),
     )
-    return "is wrong|leaked"
+    return "is wrong|leaked|not in the partition"
 
 
 def never_sweep(patch):

@@ -10,12 +10,12 @@ from twinveil.oram.crypto.merge import Merge, tiles
 from twinveil.oram.orders import expect_order, fetch_order, merge_agents, shuffle_order
 from twinveil.oram.pipeline import PendingMerge
 from twinveil.state.database import Table
-from twinveil_protocol.crypto.computing import compute
+from twinveil_protocol.crypto.computing import compute, padding_work
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.arrays import Rows, as_buffer, as_rows
-from twinveil_protocol.wire.limits import TAIL_BYTES
+from twinveil_protocol.wire.limits import TAIL_BYTES, TWEAK_BYTES
 
 Hashes = tuple[bytes | None, bytes]  # of the new level: the holder's, and our own
 
@@ -79,9 +79,11 @@ async def between_clouds(
 
 async def make_payload(context: Context, merge: Merge, blocks: list[bytes]) -> bytes:
     """The tweaks, patches and uploads."""
-    codewords = await compute(sum(map(len, blocks)), partial(merge.seal, blocks))
+    width = context.state.parameters.slot_bytes
+    codewords = await compute(padding_work(len(blocks) * width), partial(merge.seal, blocks))
     codewords[:, -TAIL_BYTES:] = await context.tails(codewords)
-    return await compute(_level_bytes(context, merge), partial(merge.payload, codewords))
+    work_bytes = padding_work(merge.payload_pads * width) + merge.level.size * TWEAK_BYTES
+    return await compute(work_bytes, partial(merge.payload, codewords))
 
 
 async def _durable_payload(context: Context, pending: PendingMerge, merge: Merge) -> bytes:
@@ -102,7 +104,7 @@ async def checksums_of_pads(
     width, checksums = context.state.parameters.slot_bytes, []
     for tile in tiles(slots, width):
         async with context.verifying.claim(size_bytes := (tile.stop - tile.start) * width):
-            pads = await compute(size_bytes, partial(pads_of, tile))
+            pads = await compute(padding_work(size_bytes), partial(pads_of, tile))
             checksums.append(await context.checksums[cloud](pads))
             del pads
     return checksums

@@ -18,7 +18,7 @@ import numpy as np
 from twinveil.oram.plans import NONCE_BYTES, MergePlan, ReadPlan
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level, Partition
-from twinveil.oram.slot_map import SlotMap, made_dummies, uploaded_dummies
+from twinveil.oram.slot_map import PartitionMaps, SlotMap, made_dummies, uploaded_dummies
 from twinveil.oram.stash import NOWHERE
 from twinveil.oram.storage import Storage
 from twinveil_protocol.crypto.permutation import permutation
@@ -110,7 +110,8 @@ class Planner:
 
         key = self._random.take(32)
         places = permutation(key, level.size)
-        ledger.add(level, SlotMap.new(names[places], births[places]), self._random)
+        maps.by_build[level.build] = SlotMap.new(names[places], births[places])
+        ledger.add(level, maps.by_build[level.build], self._random)
         lifetime = (parameters.tuning.peel_period + 1) << partition.schedule.height
         oldest_birth = min(stored.build for stored in partition.stored) - lifetime
         ledger.set_salts(ledger.salts.extended(level.build, self._salt, oldest_birth))
@@ -124,6 +125,7 @@ class Planner:
             cell_list=pack_offsets(cells),
             nonces=self._random.take(NONCE_BYTES * len(uploads)),
             permutation_key=key,
+            maps=PartitionMaps(maps.by_build, ledger.salts),
         )
 
     def _evict(self, partition: int, room: int) -> tuple[Ints, Ints]:

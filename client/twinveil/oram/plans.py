@@ -11,6 +11,8 @@ from typing import NamedTuple
 import msgpack
 import numpy as np
 
+from twinveil.oram.slot_map import PartitionMaps
+
 NONCE_BYTES = 16
 
 _READ = struct.Struct("<BIQii?12s")
@@ -100,13 +102,16 @@ class MergePlan:
     nonces: bytes
     permutation_key: bytes
     attempt: int = 0  # rises when the holder's hash is wrong, so that it takes the level again
+    # Of the sources and the new level. They are not encoded, since the ledger can give them again.
+    maps: PartitionMaps | None = field(default=None, compare=False, repr=False)
 
     @property
     def cells(self) -> list[int]:
-        return [int(cell) for cell in np.frombuffer(self.cell_list, "<u4")]
+        cells: list[int] = np.frombuffer(self.cell_list, "<u4").tolist()
+        return cells
 
     def encode(self) -> bytes:
-        fields: bytes = msgpack.packb([getattr(self, name) for name in self.__slots__])
+        fields: bytes = msgpack.packb([getattr(self, name) for name in self.__slots__[:-1]])
         return bytes([_MERGE_KIND]) + fields
 
 

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from twinveil_protocol.crypto.permutation import Ranks, by_rank
 from twinveil_protocol.wire.arrays import Ints
 
 _REFILL_BYTES = 4096
@@ -27,14 +27,9 @@ class Randomness:
         """Uniform to within bound / 2^128, with no loop whose length could vary."""
         return int.from_bytes(self.take(16)) % bound
 
-    def ranks(self, count: int) -> NDArray[np.uint64]:
+    def ranks(self, count: int) -> Ranks:
         return np.frombuffer(self.take(8 * count), "<u8")
 
     def order(self, count: int) -> Ints:
-        """A uniform permutation of range(count): a sort by random ranks, with ties drawn again."""
-        ranks = self.ranks(count)
-        order = ranks.argsort()
-        in_order = ranks[order]
-        if (in_order[1:] == in_order[:-1]).any():
-            order = np.lexsort((self.ranks(count), ranks))
-        return order.astype(np.int64, copy=False)
+        """A uniform permutation of range(count)."""
+        return by_rank(self.ranks(count), lambda: self.ranks(count))

@@ -92,7 +92,7 @@ class SqliteDatabase:
             raise LocalStateError(f"cannot use {self._path}: {cause}") from error
 
     def get(self, table: Table, keys: Sequence[int]) -> list[bytes | None]:
-        if table in self._missing:
+        if not keys or table in self._missing:
             return [None] * len(keys)
         # One result row with a column for each key, since every step gives up the GIL.
         values: list[bytes | None] = []

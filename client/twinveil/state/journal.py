@@ -76,10 +76,12 @@ class Journal:
             sealed = self._fetched[table].get(key)
         else:  # even if it is staged, so that reads are equal too
             (sealed,) = self.database.get(table, [key])
-        for batch in (self._writing, self._staged):
-            if batch is not None:
-                sealed = batch.latest.get((table, key), sealed)
-        return sealed
+        return self._newest((table, key), sealed)
+
+    def _newest(self, place: tuple[Table, int], stored: bytes | None) -> bytes | None:
+        if self._writing is not None:
+            stored = self._writing.latest.get(place, stored)
+        return self._staged.latest.get(place, stored)
 
     @contextlib.contextmanager
     def prefetch(self, table: Table, keys: Sequence[int]) -> Iterator[None]:
@@ -96,8 +98,12 @@ class Journal:
         return value
 
     def require_each(self, table: Table, keys: Sequence[int]) -> list[bytes]:
-        with self.prefetch(table, keys):
-            return [self.require(table, key) for key in keys]
+        values = []
+        for key, stored in zip(keys, self.database.get(table, keys), strict=True):
+            if (sealed := self._newest((table, key), stored)) is None:
+                raise damaged(table)
+            values.append(self._unseal(table, key, sealed))
+        return values
 
     def scan(self, table: Table) -> Iterator[tuple[int, bytes]]:
         """The committed rows."""

@@ -134,6 +134,8 @@ class State:
 
     def merge_maps(self, plan: MergePlan) -> PartitionMaps:
         """The same, of a merge's sources and new level alone."""
+        if plan.maps is not None:
+            return plan.maps
         builds = [*(build for build, _ in plan.sources), plan.build]
         return self.ledger(plan.partition).whole(map(self.partitions[plan.partition].level, builds))
 

@@ -1,9 +1,14 @@
 """The shuffle's permutation, defined here so that no library's generator has a say in it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from numpy.typing import NDArray
 
 from twinveil_protocol.wire.arrays import Ints
+
+Ranks = NDArray[np.uint64]
 
 
 def permutation(key: bytes, count: int) -> Ints:
@@ -14,4 +19,13 @@ def permutation(key: bytes, count: int) -> Ints:
     """
     stream = Cipher(algorithms.AES256(key), modes.CTR(bytes(16))).encryptor()
     ranks = np.frombuffer(stream.update(bytes(16 * count)), ">u8").reshape(count, 2)
-    return np.lexsort((ranks[:, 1], ranks[:, 0])).astype(np.int64)
+    return by_rank(ranks[:, 0].astype(np.uint64), lambda: ranks[:, 1])
+
+
+def by_rank(ranks: Ranks, tie_breakers: Callable[[], Ranks]) -> Ints:
+    """The order that sorts `ranks`. Ties are so rare that the slower sort for them can wait."""
+    order = ranks.argsort()
+    in_order = ranks[order]
+    if (in_order[1:] == in_order[:-1]).any():
+        order = np.lexsort((tie_breakers(), ranks))
+    return order.astype(np.int64, copy=False)

@@ -20,7 +20,7 @@ from twinveil.oram.slot_map import PartitionMaps, Salts, SlotMap
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire.arrays import Ints, Rows, unpack_bitmap, unpack_offsets
-from twinveil_protocol.wire.limits import TAIL_BYTES
+from twinveil_protocol.wire.limits import OFFSET_BYTES, TAIL_BYTES
 
 _TILE_BYTES = 2**25
 _TILE_SLOTS = 256
@@ -64,6 +64,8 @@ class Merge:
         self._kept = sum(source.cap for source in self.sources)
         self._uploaded = slice(self._kept, self._kept + len(plan.nonces) // NONCE_BYTES)
         self._places = permutation(plan.permutation_key, self.level.size)
+        self._offsets = np.empty_like(self._places)  # of each place in the line-up
+        self._offsets[self._places] = np.arange(self.level.size)
 
     def _slots(self, level: Level, offsets: Ints) -> Slots:
         slot_map = self._slot_maps[level.build]
@@ -72,7 +74,7 @@ class Merge:
     @cached_property
     def _line_up(self) -> Slots:
         """The new level's slots, in the order in which the shuffler lines them up."""
-        return self._slots(self.level, np.argsort(self._places))
+        return self._slots(self.level, self._offsets)
 
     def _kept_of(self, index: int) -> Slots:
         source = self.sources[index]
@@ -88,6 +90,11 @@ class Merge:
         """The blocks that this merge takes from the stash, each with its cell."""
         names = self._line_up.name[self._uploaded].tolist()
         return [pair for pair in zip(names, self.plan.cells, strict=True) if pair[0] >= 0]
+
+    @property
+    def payload_pads(self) -> int:
+        """How many `payload` computes."""
+        return len(self.plan.cells) + len(self.plan.peel) // OFFSET_BYTES * (self.level.depth + 2)
 
     def payload(self, codewords: Rows) -> bytes:
         """For the shuffler: a tweak for each slot, the patches, and the uploads."""
@@ -121,7 +128,7 @@ class Merge:
     def reshuffle(self, unverified: Sequence[Rows], blocks: Sequence[bytes]) -> Rows | None:
         """On one cloud: the new level from each source's kept slots, or None if any is wrong."""
         line_up, width = self._line_up, self._onions.slot_bytes
-        offsets = np.argsort(self._places)
+        offsets = self._offsets
         level = np.zeros((self.level.size, width), np.uint8)
         sound, place = True, 0
         for index, slots in enumerate(unverified):

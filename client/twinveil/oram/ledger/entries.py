@@ -5,8 +5,6 @@ offset x ages + age, where a slot's age is its level's build less its birth. So 
 name. Their width follows from public figures alone.
 """
 
-from bisect import bisect_left
-
 import numpy as np
 
 from twinveil.oram.parameters import Parameters
@@ -31,8 +29,10 @@ class Entries:
         self._build, self._dummies, self._names, self._ages = build, dummies, names, ages
         self._name_bytes, place_bytes = (-(-x.bit_length() // 8) for x in (names, size * ages))
         self._place_bits = 8 * place_bytes
+        self._place_mask, self._blocks = (1 << self._place_bits) - 1, names - dummies
         self._columns = [*range(4 - self._name_bytes, 4), *range(12 - place_bytes, 12)]
         self.width = len(self._columns)
+        self._as_text = np.dtype(f"S{self.width}")  # which numpy sorts by its bytes
 
     def pack(self, slot_map: SlotMap, offsets: Ints) -> bytes:
         names = slot_map.names[offsets].astype(np.int64) + self._dummies
@@ -51,15 +51,15 @@ class Entries:
         offsets, ages = np.divmod(wide["place"].astype(np.int64), self._ages)
         return wide["name"].astype(np.int64) - self._dummies, offsets, self._build - ages
 
-    def at(self, page: bytes, start: int) -> Entry:
-        """The entry that starts at this byte."""
-        number = int.from_bytes(page[start : start + self.width])
-        offset, age = divmod(number & (1 << self._place_bits) - 1, self._ages)
+    def at(self, page: bytes, row: int) -> Entry:
+        number = int.from_bytes(page[row * self.width : (row + 1) * self.width])
+        offset, age = divmod(number & self._place_mask, self._ages)
         return (number >> self._place_bits) - self._dummies, offset, self._build - age
 
-    def search(self, page: bytes, name: int) -> int:
-        """Where the entry of that name starts in a sorted page, or else where another does."""
-        width = self.width
-        wanted = min(max(0, name + self._dummies), self._names).to_bytes(self._name_bytes)
-        starts = range(0, len(page) - width, width)
-        return width * bisect_left(starts, wanted, key=lambda start: page[start : start + width])
+    def search(self, page: bytes, block: int) -> tuple[int, bool]:
+        """Where in a sorted page the block's entry would be, and whether it is there."""
+        # A dummy access looks for a name past the last, which no slot has.
+        name = (self._names, block + self._dummies)[0 <= block < self._blocks]
+        wanted = name.to_bytes(self._name_bytes)
+        row = int(np.frombuffer(page, self._as_text).searchsorted(wanted))
+        return row, page.startswith(wanted, row * self.width)

@@ -72,10 +72,7 @@ class Ledger:
         """
         slots, hit, reads, wanted = [], 0, read_count(self._partition), in_levels
         for level in reversed(self._partition.levels):
-            paged = self._map(level.build)
-            spare, nearest = paged.spare(reads), paged.nearest(block)
-            found = wanted & (nearest[0] == block)
-            name, offset, birth = (spare, nearest)[found]
+            (name, offset, birth), found = self._map(level.build).take(block, wanted, reads)
             hit, wanted = (hit, _hit(level, offset))[found], wanted & (not found)
             salt = self.salts.of(birth)
             slots.append(Slot(level.build, offset, level.holder, level.depth, name, birth, salt))

@@ -106,22 +106,31 @@ class PagedMap:
         self._spares = self._only_page = b""
         self._spares_number = -1
 
-    def spare(self, reads: int) -> Entry:
-        """The dummy for the read that follows so many reads of the partition."""
-        if (index := reads - self.layout.reads_before) >= self._spare_count:
+    def take(self, block: int, wanted: bool, reads: int) -> tuple[Entry, bool]:
+        """The block's entry if it is `wanted` and named here, or else a spare; and which it is.
+
+        `reads` is how many the partition has had before this one.
+        """
+        spare = self._spare(reads - self.layout.reads_before)
+        page = self._only_page or self._sorted_page(block)
+        row, named = self._entries.search(page, block)
+        found = named & wanted
+        return self._entries.at(*(spare, (page, row))[found]), found
+
+    def _spare(self, index: int) -> tuple[bytes, int]:
+        """Its page and row."""
+        if index >= self._spare_count:
             raise RuntimeError("a level has run out of dummies")
         number, row = divmod(index, self.layout.page_slots)
         if number != self._spares_number:
             (self._spares,), self._spares_number = self._fetch([number]), number
-        return self._entries.at(self._spares, row * self._entries.width)
+        return self._spares, row
 
-    def nearest(self, block: int) -> Entry:
-        """The block's entry if it has one, and otherwise another. It may have been read."""
-        if not (page := self._only_page):
-            (page,) = self._fetch([self._spare_pages + bisect_right(self._firsts, block)])
-            if not self._firsts:  # of several, none is kept: finding it would show a repeat
-                self._only_page = page
-        return self._entries.at(page, self._entries.search(page, block))
+    def _sorted_page(self, block: int) -> bytes:
+        (page,) = self._fetch([self._spare_pages + bisect_right(self._firsts, block)])
+        if not self._firsts:  # of several, none is kept: finding it again would show a repeat
+            self._only_page = page
+        return page
 
     def whole(self, found: Ints) -> SlotMap:
         """`found` has an item for each read: the offset of the block that it took here, or -1."""
