@@ -17,7 +17,7 @@ Start at `transfer`, which decides all that a cloud sees of files.
     local/       puts and gets of local files and folders
     sync/        makes a folder on one side match one on the other
     streaming    puts and gets of streams and memory
-    appending    adding to the end of a file
+    opened/      files that are changed in place or appended to
     outcome      what a put or a get did
     audit        finds files whose blocks were overwritten
     filesystem   only the path by which release 0.1.0 saved the fsspec class

@@ -60,8 +60,8 @@ class MemoryVolume:
         """It has nothing to let go of."""
 
 
-def assert_tiled(catalogue: Catalogue, held=()) -> None:
-    """Every block is free, or in one file that has a name or is `held`, and never both."""
+def assert_tiled(catalogue: Catalogue, held=(), reserved=()) -> None:
+    """Every block is free, `reserved`, or in one file that has a name or is `held`: never two."""
     contents = {x.content for x in catalogue.tree.entries() if isinstance(x, File)} | set(held)
     # The versions of a file share a key, and may have one block at the same index.
     claims = {
@@ -70,7 +70,7 @@ def assert_tiled(catalogue: Catalogue, held=()) -> None:
         for index, (block, _) in pointers(x.root, 0, MOST_FILE_BYTES)
     }
     uses = Counter(block for first, n in catalogue.space.free for block in range(first, first + n))
-    uses.update(block for _, _, block in claims)
+    uses.update([*reserved, *(block for _, _, block in claims)])
     assert uses == Counter(range(catalogue.volume.block_count))
 
 

@@ -7,14 +7,14 @@ from twinveil_protocol.support.human import cited
 
 VolumePath = tuple[bytes, ...]  # the root is ()
 
-_MAX_NAME_BYTES = 255
+MAX_NAME_BYTES = 255
 
 
 def parse(text: str) -> VolumePath:
     """Every path starts at the root, with or without a slash."""
     path = tuple(name for name in os.fsencode(text).split(b"/") if name not in (b"", b"."))
     for name in path:
-        if len(name) > _MAX_NAME_BYTES:
+        if len(name) > MAX_NAME_BYTES:
             raise path_error(errno.ENAMETOOLONG, path)
         if not is_name(name):
             raise ValueError(f"{cited(text)}: a path in a volume can contain neither .. nor NUL")

@@ -8,6 +8,7 @@ Start at `filesystem`, which hands each call to one of the others.
     moves          `cp` and `mv`
     bulk           `put` and `get`
     handles        open files
+    updating       files that are opened with `+`
     wrappers       text and compression around a file that is being written
     transactions   several changes in one commit
 """

@@ -1,12 +1,14 @@
 """`twinveil://`, for fsspec and all that is built on it. See docs/fsspec.md."""
 
 import os
+import re
 from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime
 from typing import Any, Self, TypeVar
 
 from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
 from fsspec.callbacks import DEFAULT_CALLBACK  # type: ignore[import-untyped]
+from fsspec.core import get_compression  # type: ignore[import-untyped]
 from fsspec.utils import isfilelike, tokenize  # type: ignore[import-untyped]
 
 from twinveil.files.catalogue.catalogue import Catalogue
@@ -14,6 +16,7 @@ from twinveil.frontends.fsspec import bulk, moves, names
 from twinveil.frontends.fsspec.handles import ReadHandle, WriteHandle
 from twinveil.frontends.fsspec.lookups import TreeView, as_text, strip_protocol, volume_path
 from twinveil.frontends.fsspec.transactions import OpenTransaction, Transactions
+from twinveil.frontends.fsspec.updating import UpdateHandle
 from twinveil.frontends.fsspec.wrappers import wrap
 from twinveil.service import open_volumes
 from twinveil_protocol.support.human import cited, parse_size
@@ -245,8 +248,13 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         compression: str | None = None,
         **options: Any,
     ) -> Any:
-        """A file to read (`r`), replace (`w`), create (`x`) or append to (`a`)."""
-        if "r" in mode:
+        """A file to read (`r`), replace (`w`), create (`x`) or append to (`a`).
+
+        With `+`, as in `r+b`, it can be both read and written, at any place.
+        """
+        if "+" in mode and get_compression(strip_protocol(path), compression) is not None:
+            raise ValueError("a compressed file cannot be opened with +")
+        if "r" in mode and "+" not in mode:
             return super().open(path, mode, block_size, cache_options, compression, **options)
         text: dict[str, Any] | None = None
         if "b" not in mode:
@@ -258,13 +266,13 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         return wrap(file, compression, text)
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> Any:
-        if mode not in ("rb", "wb", "xb", "ab"):
-            raise ValueError(f"mode {cited(mode)} is not supported: a file is read or replaced")
+        if not re.fullmatch(r"[rwxa](b|b\+|\+b)", mode):
+            raise ValueError(f"mode {cited(mode)} is not supported: give r, w, x or a, and maybe +")
         transaction = self._transactions.current(changing=mode != "rb")
         where = self, self._credentials, transaction, path, self._pad_to_bytes
-        return (
-            ReadHandle(*where, **options) if mode == "rb" else WriteHandle(*where, mode, **options)
-        )
+        if mode == "rb":
+            return ReadHandle(*where, **options)
+        return (UpdateHandle if "+" in mode else WriteHandle)(*where, mode, **options)
 
     def cat_file(
         self, path: Any, start: int | None = None, end: int | None = None, **_: Any

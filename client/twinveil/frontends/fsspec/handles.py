@@ -11,11 +11,15 @@ from fsspec.caching import MMapCache, caches  # type: ignore[import-untyped]
 from fsspec.spec import AbstractBufferedFile  # type: ignore[import-untyped]
 
 from twinveil import VolumeClosedError
-from twinveil.files.appending import AppendedFile
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.paths import VolumePath
+from twinveil.files.opened.updates import AppendedFile, UpdatedFile
 from twinveil.files.streaming import IncomingFile, OutgoingFile
 from twinveil.frontends.fsspec.lookups import describe, volume_path
 from twinveil.frontends.fsspec.transactions import OpenTransaction
 from twinveil.service import open_volumes, unclosed
+
+Where = tuple[Catalogue, VolumePath, int]  # the last is what transfers are padded to
 
 
 class _Handle(AbstractBufferedFile):  # type: ignore[misc]
@@ -117,18 +121,16 @@ class WriteHandle(_Handle):
     ) -> None:
         self._lock, target = threading.RLock(), volume_path(path)
         self._transaction = transaction
-        self._incoming: IncomingFile | None = None
-        super().__init__(fs, path, mode, **options)
+        self._incoming: IncomingFile | UpdatedFile | None = None
+        super().__init__(fs, path, "wb", **options)
+        self.mode = mode  # fsspec knows none with a +
         with contextlib.ExitStack() as stack:
             self._opened = opened = stack.enter_context(open_volumes.using(credentials))
             where = transaction.branch if transaction else opened.catalogue, target, pad_to_bytes
-            if mode == "ab":
-                incoming: IncomingFile = opened.call(lambda _: AppendedFile(*where))
-            else:
-                incoming = opened.call(lambda _: IncomingFile(*where, size_bytes, mode == "xb"))
+            incoming = opened.call(lambda _: self._make(where, size_bytes))
             self._incoming, self._resources = incoming, stack.pop_all()
         try:
-            if isinstance(incoming, AppendedFile):
+            if isinstance(incoming, UpdatedFile):
                 self.loc = opened.run(incoming.begin())
             self._lifetime = unclosed.Lifetime(self)
             if transaction is not None:
@@ -136,6 +138,11 @@ class WriteHandle(_Handle):
         except BaseException as error:
             self._let_go(error)
             raise
+
+    def _make(self, where: Where, size_bytes: int | None) -> IncomingFile | UpdatedFile:
+        if self.mode == "ab":
+            return AppendedFile(*where)
+        return IncomingFile(*where, size_bytes, self.mode == "xb")
 
     def __hash__(self) -> int:
         return id(self)
@@ -146,7 +153,7 @@ class WriteHandle(_Handle):
         return self._incoming is not None
 
     @contextlib.contextmanager
-    def _or_discarded(self) -> Iterator[IncomingFile]:
+    def _or_discarded(self) -> Iterator[IncomingFile | UpdatedFile]:
         if self._incoming is None:
             raise ValueError(f"{self.path} has already been committed or discarded")
         try:

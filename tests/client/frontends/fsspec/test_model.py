@@ -134,6 +134,35 @@ class Run:
             lambda: self.append(path, data), lambda x: stored(x, path, (x.get(path) or b"") + data)
         )
 
+    def step_update(self):
+        """Reads, writes and cuts at any place, in one handle."""
+        path, kinds = self.path(), self.choose.choices(["write", "truncate", "read"], k=4)
+        steps = [(x, self.choose.randrange(14 * WIDTH), self.data()[: 2 * WIDTH]) for x in kinds]
+
+        def play(file):
+            read = []
+            for kind, start, data in steps:
+                file.seek(start)
+                if kind == "read":
+                    read.append(file.read(len(data)))
+                else:
+                    file.write(data) if kind == "write" else file.truncate()
+            return read
+
+        def predict(model):
+            if model.get(path) is None:
+                raise Refused
+            self.local.write_bytes(model[path])
+            with self.local.open("r+b") as file:
+                self.expected_reads = play(file)
+            return model | {path: self.local.read_bytes()}
+
+        def update():
+            with self.fs.open(path, "r+b") as file:
+                assert play(file) == self.expected_reads
+
+        self.change(update, predict)
+
     def step_mkdir(self):
         path = self.path()
         self.change(lambda: self.fs.makedirs(path, exist_ok=True), lambda x: stored(x, path, None))
@@ -238,7 +267,10 @@ class Run:
         held = [file._outgoing.file.content for file, _ in self.readers]
         for transaction in self.fs.transaction._open:
             held += [x.content for x in transaction.branch.tree.entries() if isinstance(x, File)]
-        assert_tiled(catalogue, held)  # a writer takes no block until it has a whole batch
+        appended = [x._incoming._copy._blocks for x, _, _ in self.writers if x.mode == "ab"]
+        held += [x.content for x in appended]
+        reserved = [dirty.block for x in appended for dirty in x._dirty.values()]
+        assert_tiled(catalogue, held, reserved)  # other writers take none before a whole batch
         if self.memory is not None:
             reopened = Catalogue(self.memory, self.memory.records)
             assert dict(reopened.tree.items()) == dict(catalogue.tree.items())

@@ -1,0 +1,154 @@
+"""Modes with `+`, and what they and appending cost."""
+
+import errno
+import gc
+import io
+import zipfile
+
+import msgpack
+import pytest
+
+from tests.client.files.helpers import free_blocks, noise
+from tests.client.files.memory import WIDTH, as_released, assert_tiled
+from twinveil import IntegrityError, VolumeFullError
+
+LARGE = noise(5000 * WIDTH)
+OLD = b"first line\nsecond line\n" * 100
+
+
+def exercise(file):
+    raw = (lambda x: x) if "b" in file.mode else bytes.decode
+    yield file.tell(), file.readable(), file.writable(), file.seekable()
+    yield file.readline(), file.readline(3), file.tell()
+    yield file.seek(5), file.write(raw(b"new\nbytes")), file.flush(), file.tell(), file.read(4)
+    yield file.seek(0, 2), file.write(raw(b"!")), file.seek(0), file.readlines()
+    yield file.truncate(1500), file.seek(9000), file.read(), file.write(raw(b"far")), file.flush()
+    yield file.seek(0), file.read(), file.seek(7), file.truncate(), file.truncate(2000)
+    yield file.seek(0), list(file)
+
+
+@pytest.mark.parametrize("mode", ["r+b", "rb+", "w+b", "a+b", "x+b", "r+", "w+"])
+def test_a_mode_does_what_it_does_for_a_local_file(quick_fs, tmp_path, mode):
+    if "x" not in mode:
+        (tmp_path / "a").write_bytes(OLD)
+        quick_fs.pipe("a", OLD)
+    with open(tmp_path / "a", mode) as local, quick_fs.open("a", mode) as file:
+        if "b" not in mode:
+            file.mode = mode
+        assert list(exercise(file)) == list(exercise(local))
+    assert quick_fs.cat("a") == (tmp_path / "a").read_bytes()
+    with pytest.raises(ValueError, match="closed"):
+        file.write(file.read())
+    quick_fs._call(assert_tiled)
+
+
+def test_what_is_refused(quick_fs):
+    quick_fs.pipe({"a": OLD, "d/b.gz": b""})
+    for error, path, mode in [
+        (FileNotFoundError, "absent", "r+b"),
+        (IsADirectoryError, "d", "r+b"),
+        (NotADirectoryError, "a/b", "w+b"),
+        (FileExistsError, "a", "x+b"),
+        (ValueError, "a", "r++b"),
+        (ValueError, "d/b.gz", "r+b"),
+    ]:
+        with pytest.raises(error):
+            quick_fs.open(path, mode, compression="infer")
+    assert quick_fs.find("/") == ["/a", "/d/b.gz"]
+
+
+@pytest.mark.parametrize(
+    ("mode", "start", "size", "accesses"),
+    [("r+b", 9 * WIDTH, WIDTH, 2), ("r+b", 9 * WIDTH - 1, 2, 5), ("ab", None, 10, 2)],
+)
+def test_a_small_change_to_a_large_file_is_cheap(quick_fs, memory, mode, start, size, accesses):
+    memory.block_count = 5010
+    quick_fs.pipe("a", LARGE)
+    quick_fs.cp("a", "copy")
+    before, records, commits = memory.accesses, memory.records, memory.commits
+    with quick_fs.open("a", mode) as file:
+        start = file.tell() if start is None else file.seek(start)
+        file.write(bytes(size))
+    assert (memory.accesses - before, memory.commits - commits) == (accesses, 1)
+    assert len(msgpack.packb(list(memory.records.items() - records.items()))) < 1100
+    quick_fs.close()
+    assert quick_fs.cat("a") == LARGE[:start] + bytes(size) + LARGE[start + size :]
+    assert quick_fs.cat("copy") == LARGE
+    quick_fs.rm("copy")
+    quick_fs._call(assert_tiled)
+    quick_fs.rm("a")
+    assert (memory.records, free_blocks(quick_fs)) == ({}, 5010)
+
+
+@pytest.mark.parametrize("added", [b"", b"more"])
+def test_all_small_appends_cost_the_same(quick_fs, memory, added):
+    quick_fs.pipe({"empty": b"", "whole": bytes(WIDTH), "part": bytes(WIDTH + 1)})
+    for name in ("empty", "whole", "part", "absent"):
+        before = memory.accesses
+        with quick_fs.open(name, "ab") as file:
+            file.write(added)
+        assert memory.accesses == before + 2
+
+
+def test_a_flush_commits_and_a_failure_drops_only_what_followed(quick_fs):
+    quick_fs.pipe("a", OLD)
+    with quick_fs.open("a") as reader:
+        with pytest.raises(KeyError), quick_fs.open("a", "r+b") as file:
+            file.write(b"one")
+            assert quick_fs.cat("a") == OLD
+            file.flush()
+            file.write(b"two")
+            raise KeyError
+        assert (reader.read(), quick_fs.cat("a")) == (OLD, b"one" + OLD[3:])
+    with pytest.raises(VolumeFullError), quick_fs.open("a", "r+b") as file:
+        file.write(LARGE)
+    assert quick_fs.cat("a") == b"one" + OLD[3:]
+    quick_fs._call(assert_tiled)
+
+
+def test_another_writer_is_never_undone(quick_fs):
+    quick_fs.pipe("a", OLD)
+    first, second, idle = (quick_fs.open("a", "r+b") for _ in range(3))
+    first.write(b"one")
+    second.write(b"two")
+    first.close()
+    idle.close()
+    with pytest.raises(OSError, match="another writer") as raised:
+        second.close()
+    assert (raised.value.errno, quick_fs.cat("a")) == (errno.ESTALE, b"one" + OLD[3:])
+    quick_fs._call(assert_tiled)
+
+
+def test_a_text_file_that_is_dropped_keeps_what_was_written(quick_fs):
+    quick_fs.pipe("a", OLD)
+    cycle = [quick_fs.open("a", "r+")]
+    cycle.append(cycle)
+    cycle[0].write("FIRST")
+    del cycle
+    gc.collect()
+    assert quick_fs.cat("a") == b"FIRST" + OLD[5:]
+
+
+def test_a_zip_file_grows_in_place(quick_fs):
+    for mode, name in (("w+b", "one"), ("r+b", "two")):
+        with quick_fs.open("a.zip", mode) as file, zipfile.ZipFile(file, "a") as archive:
+            archive.writestr(name, OLD)
+    archive = zipfile.ZipFile(io.BytesIO(quick_fs.cat("a.zip")))
+    assert (archive.namelist(), archive.testzip()) == (["one", "two"], None)
+
+
+def test_old_files_are_changed_and_damage_is_never_built_on(quick_fs, memory):
+    quick_fs.pipe({"a": OLD, "b": OLD})
+    quick_fs.close()
+    memory.records = as_released(memory.records)
+    memory.blocks[0] = noise(WIDTH)
+    with pytest.raises(IntegrityError):
+        quick_fs.open("a", "r+b")
+    with quick_fs.open("b", "r+b") as file:
+        file.write(b"one")
+    assert quick_fs.cat("b") == b"one" + OLD[3:]
+    memory.blocks[4] = noise(WIDTH)  # the second block of b
+    with pytest.raises(IntegrityError), quick_fs.open("b", "r+b") as file:
+        file.seek(WIDTH + 1)
+        file.write(b"x")
+    quick_fs._call(assert_tiled)
