@@ -39,6 +39,7 @@ VERBS = (
     "write",
     "read",
     "nbd",
+    "mount",
     "status",
     "checkpoint",
     "load resume",

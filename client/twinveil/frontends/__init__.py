@@ -3,5 +3,6 @@
 None imports another.
 
     fsspec/   `twinveil://`, for pandas and other Python libraries
+    mount/    a folder, through FUSE
     nbd/      a block device
 """

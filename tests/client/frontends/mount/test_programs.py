@@ -1,0 +1,192 @@
+"""Ordinary programs on a real mount, and the life of the command."""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import json
+import mmap
+import os
+import signal
+import tempfile
+from pathlib import Path
+
+import pytest
+
+import twinveil.files
+from tests.client.files.helpers import BLOCK, create, noise
+from tests.client.frontends.mount.mounting import Mount, program
+from tests.support.processes import running_agents, wait_until
+from twinveil.frontends.mount.mount_point import prepare
+
+SOURCE = Path(twinveil.files.__file__).parent
+RSYNC = "rsync", "-a", "--exclude=__pycache__"
+FIO = "fio --name=a --size=256k --rw=randwrite --bsrange=512-8k --verify=crc32c --verify_fatal=1"
+FIO += " --verify_state_save=0 --randseed=1 --fsync=20"
+GIT = "git", "-c", "user.name=a", "-c", "user.email=a@localhost"
+SECRET = b"this text must never reach the local disk"
+
+
+@contextlib.contextmanager
+def failing(code):
+    with pytest.raises(OSError) as raised:
+        yield
+    assert errno.errorcode[raised.value.errno] == errno.errorcode[code]
+
+
+def test_real_programs_and_what_a_remount_shows(mount, tmp_path):
+    top = mount.start()
+    program(*RSYNC, f"{SOURCE}/", top)
+    program(*FIO.split(), cwd=top)
+    rows = "with recursive n(i) as (select 1 union select i + 1 from n where i < 500)"
+    for journal in ("delete", "wal"):
+        script = (
+            f"pragma journal_mode = {journal}; create table {journal}_ as {rows} select i from n"
+        )
+        program("sqlite3", top / "data.db", script)
+    program("tar", "cf", top / "a.tar", "--owner=123", "-C", SOURCE, "opened/posix.py", "codec.py")
+    (work := top / "work").mkdir()
+    program("tar", "xf", top / "a.tar", cwd=work)
+    program("cp", "-a", work / "codec.py", work / "copy.py")
+    program("sed", "-i", "s/mask/MASK/", work / "copy.py")  # it saves by rename, as editors do
+    for words in ("init --template=", "add .", "commit -m one"):
+        program(*GIT, *words.split(), cwd=work)
+    with (top / "sparse").open("wb") as file:
+        file.seek(2**40)
+        file.write(SECRET)
+    program("cp", top / "sparse", top / "sparse too")
+    assert json.loads(mount.cli("status", "--json").stdout)["contents"] == "files"
+    mount.cli("grow", "--size=5MiB")
+    assert os.statvfs(top).f_blocks == 5 * 2**20 // BLOCK
+    assert mount.stop(signal.SIGINT) == ""
+
+    mount.start("--read-only")
+    changes = program(*RSYNC, "--checksum", "--itemize-changes", "--dry-run", f"{SOURCE}/", top)
+    assert changes in ("", ".d..t...... ./\n")  # the other programs changed the top's time
+    assert (top / "codec.py").read_bytes() == (SOURCE / "codec.py").read_bytes()
+    program(*FIO.split(), "--verify_only", "--readonly", "--rw=randread", cwd=top)
+    query = "pragma integrity_check; select sum(i) from delete_ natural join wal_"
+    assert program("sqlite3", f"file:{top}/data.db?immutable=1", query) == "ok\n125250\n"
+    assert (work / "codec.py").stat().st_uid == (os.geteuid() or 123)  # root's tar keeps owners
+    program(*GIT, "fsck", "--strict", cwd=work)
+    assert "MASK" in program(*GIT, "show", "HEAD:copy.py", cwd=work)
+    with (top / "sparse too").open("rb") as file:
+        assert os.pread(file.fileno(), 99, 2**40 - 1) == b"\0" + SECRET
+        assert os.fstat(file.fileno()).st_blocks * 512 < 2**20
+    with failing(errno.EROFS):
+        (top / "new").touch()
+    program("fusermount3", "-u", top)
+    assert mount.process.wait(60) == 0
+    assert not any(SECRET in x.read_bytes() for x in mount.cli.folder.iterdir() if x.is_file())
+
+
+def exchange(first, second):
+    library = ctypes.CDLL(None, use_errno=True)
+    if library.renameat2(-100, bytes(first), -100, bytes(second), 2):
+        raise OSError(ctypes.get_errno(), "")
+
+
+def check_refusals(top):
+    a, b = top / "a", top / "b"
+    a.write_bytes(b"a")
+    b.write_bytes(b"b")
+    for code, action in [
+        (errno.EPERM, lambda: os.link(a, top / "hard")),
+        (errno.EPERM, lambda: os.mkfifo(top / "pipe")),
+        (errno.EOPNOTSUPP, lambda: os.setxattr(a, "user.a", b"")),
+        (errno.EOPNOTSUPP, lambda: os.open(top, os.O_TMPFILE | os.O_RDWR)),
+        (errno.EINVAL, lambda: exchange(a, b)),
+        (errno.ENAMETOOLONG, (top / ("n" * 256)).touch),
+    ]:
+        with failing(code):
+            action()
+    assert (a.read_bytes(), b.read_bytes()) == (b"a", b"b")
+    os.utime(a, ns=(5, 5))
+    program("touch", "-a", a)
+    assert a.stat().st_mtime_ns == 5
+    with a.open("r+b") as first, a.open("r+b") as second:
+        os.posix_fallocate(first.fileno(), 0, 5000)  # the C library falls back on writing
+        fcntl.flock(first, fcntl.LOCK_EX)
+        with failing(errno.EAGAIN):
+            fcntl.flock(second, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    a.rename(hidden := top / ".fuse_hidden0000000200000001")  # such litter is a name like any other
+    assert hidden.stat().st_size == 5000
+    hidden.unlink()
+
+
+def check_a_removed_file(top):
+    with tempfile.TemporaryFile(dir=top, buffering=0) as file:
+        file.write(b"abc" * 1000)
+        file.truncate(5)
+        os.fchmod(file.fileno(), 0o400)
+        status = os.fstat(file.fileno())
+        assert (status.st_size, status.st_nlink, status.st_mode) == (5, 0, 0o100400)
+        assert (os.pread(file.fileno(), 9, 0), os.listdir(top)) == (b"abcab", ["b"])
+
+
+def check_a_full_volume(top):
+    free = os.statvfs(top).f_bavail
+    with (top / "large").open("wb", buffering=0) as file, failing(errno.ENOSPC):
+        while True:
+            file.write(bytes(BLOCK))
+    assert ((top / "large").stat().st_size, os.statvfs(top).f_bavail) == (free * BLOCK, 0)
+    (top / "large").unlink()
+    wait_until(lambda: os.statvfs(top).f_bavail == free, "the space of a removed file")
+
+
+def check_an_outage(top, agent):
+    agent.kill()
+    with failing(errno.EIO):
+        (top / "stored").read_bytes()
+    with failing(errno.EIO), (top / "late").open("wb") as file:
+        file.write(b"closed in the outage")
+    assert "stored" in os.listdir(top)
+    agent.start()
+
+    def read():
+        with contextlib.suppress(OSError):
+            return (top / "stored").read_bytes() == noise(3000)
+
+    wait_until(read, "the end of the outage")
+
+
+def test_errors_and_a_signal_while_files_are_open(tmp_path):
+    with contextlib.ExitStack() as stack:
+        agents = stack.enter_context(running_agents(tmp_path))
+        volume = create(tmp_path / "volume", agents, 256 * BLOCK)
+        mount = stack.enter_context(contextlib.closing(Mount(volume, tmp_path / "mount")))
+        top = mount.start()
+        check_refusals(top)
+        check_a_removed_file(top)
+        check_a_full_volume(top)
+        (top / "stored").write_bytes(noise(3000))
+        top.chmod(0o710)
+        # Only now, since a child process that starts closes its copies, which flushes them.
+        written, mapped = (os.open(top / x, os.O_RDWR | os.O_CREAT) for x in ("open", "mapped"))
+        try:
+            os.write(written, b"never closed")
+            os.ftruncate(mapped, 6)
+            with mmap.mmap(mapped, 0) as memory:
+                memory[:] = b"mapped"
+                assert "the volume is full" in mount.stop()
+        finally:
+            for descriptor in (written, mapped):
+                with contextlib.suppress(OSError):
+                    os.close(descriptor)
+
+        mount.start("--timeout=2")
+        check_an_outage(top, agents[1])
+        assert [(top / x).read_bytes() for x in ("open", "mapped")] == [b"never closed", b"mapped"]
+        assert top.stat().st_mode & 0o777 == 0o710
+        assert b"already mounted" in mount.cli("mount", top, code=2).stderr
+        assert "Traceback" not in mount.stop()
+        assert mount.cli("cat", "late").stdout == b"closed in the outage"
+
+
+def test_a_folder_that_cannot_be_mounted_on(tmp_path):
+    (tmp_path / "file").touch()
+    for name, text in [("", "empty"), (tmp_path, "not empty")] + [
+        (tmp_path / x, "not a folder") for x in ("file", "absent")
+    ]:
+        with pytest.raises(ValueError, match=text):
+            prepare(str(name))
