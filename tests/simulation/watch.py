@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from tests.simulation.world import CLIENT
+from twinveil.oram.schedule import Schedule
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.arrays import unpack_offsets
 from twinveil_protocol.wire.codec import decode
@@ -86,13 +87,22 @@ class Watch:
         assert not self.breaches, self.breaches[:5]
 
 
+def _holder(state, partition, build):
+    schedule = state.partitions[partition].schedule
+    then = Schedule(schedule.first_height, tuple(x for x in schedule.rises if x[0] <= build))
+    return then.holder(partition, build) if state.parameters.clouds == 2 else 0
+
+
 def check_no_orphans(world):
     """Each store holds the levels that the state or a checkpoint names, and no piece but theirs."""
-    state, live = world.engine.state, defaultdict(set)
+    state, live, mirrored = world.engine.state, defaultdict(set), defaultdict(set)
     for partition in state.partitions:
         for level in partition.stored:
             host = world.host_of(state.agent_of(partition, level))
             live[id(host.bucket)].add((partition.index, level.build))
+            if state.meta.mirror:
+                keeper = world.host_of(state.meta.placement[1 - level.holder][partition.index])
+                mirrored[id(keeper.bucket)].add((partition.index, level.build))
     for host in (world.host_of(member.index) for member in state.meta.members):
         objects, pinned, needed = host.bucket.objects, set(), set()
         stored = [[*key.split("/")[-2:], key] for key in objects if "/checkpoints/" in key]
@@ -101,5 +111,11 @@ def check_no_orphans(world):
             pinned |= set(map(tuple, manifest["levels"]))
             needed |= {int(checkpoint), *manifest["needs"]} if key.endswith("manifest") else set()
         assert {int(checkpoint) for checkpoint, *_ in stored} == needed, "a piece is left"
-        assert len(host.levels()) == sum("/levels/" in key for key in objects), "an attempt is left"
-        assert set(host.levels()) == live[id(host.bucket)] | pinned
+        levels, mirrors = set(host.levels()), set(host.mirrors())
+        copies = sum("/levels/" in key or "/mirrors/" in key for key in objects)
+        assert len(levels) + len(mirrors) == copies, "an attempt is left"
+        # A manifest does not say whether it pins a level or its mirror.
+        pinned_mirrors = {x for x in pinned if _holder(state, *x) != host.cloud}
+        assert levels == live[id(host.bucket)] | (pinned - pinned_mirrors)
+        assert mirrors >= mirrored[id(host.bucket)]
+        assert mirrors <= (mirrored[id(host.bucket)] | pinned if state.meta.mirror else set())

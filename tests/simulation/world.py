@@ -77,9 +77,12 @@ class Host:
             store=registry.store_id,
         )
 
-    def levels(self):
+    def mirrors(self):
+        return self.levels("mirrors")
+
+    def levels(self, kind="levels"):
         """The keys of the stored levels, by (partition, build)."""
-        keys = [key for key in self.bucket.objects if "/levels/" in key]
+        keys = [key for key in self.bucket.objects if f"/{kind}/" in key]
         return {tuple(map(int, key.rpartition("/")[2].split(".")[:2])): key for key in keys}
 
 

@@ -87,7 +87,14 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         async def create(stack: AsyncExitStack) -> opening.Parts:
             folder = opening.new_folder(stack, path)
             return await opening.create_volume(
-                stack, folder, parameters, invites, passphrase, timeout, checkpoints=checkpoints
+                stack,
+                folder,
+                parameters,
+                invites,
+                passphrase,
+                timeout,
+                mirror=mirror,
+                checkpoints=checkpoints,
             )
 
         return Opening(_assemble(create))

@@ -317,8 +317,8 @@ class Volume:
     def set_mirror(self, on: bool, *, progress: Progress | None = None) -> None:
         """Turn mirrors on or off. Other calls go on meanwhile, and repeating it resumes it.
 
-        `progress(done, total)` counts partitions. If the volume has a checkpoint, this takes a new
-        one. Raises AgentRefusedError if an agent is too old for mirrors, or its quota too small.
+        `progress(done, total)` counts partitions. An explicit checkpoint that is older than the
+        mirrors gets none. Raises AgentRefusedError if an agent is too old, or its quota too small.
         """
         self._thread.run(self._volume.set_mirror(on, progress=progress))
 

@@ -65,6 +65,7 @@ class Engine:
         """Returns each block as it was before its access, once all the results are durable."""
         if not accesses and self.stopped is None:
             return []
+        self._reconnection.asked = True
         call = Call(accesses, contents, keep_results)
         results: list[bytes] = await self._admission.wait_in_line(call)
         return results
@@ -75,6 +76,7 @@ class Engine:
 
         With `settle`, every due merge is run first.
         """
+        self._reconnection.asked = True
         pause = Pause(settle)
         try:
             await self._admission.wait_in_line(pause)

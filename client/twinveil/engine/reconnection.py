@@ -36,6 +36,9 @@ class Reconnection:
         self._new_links = new_links
         self._changed = context.changed
         self.has_connected = False
+        # Until a caller needs the agents, old plans wait. One of the agents may be lost, and its
+        # refusal would stop the volume before the agent could be replaced.
+        self.asked = False
         # Work other than plans that needs a session, such as storing a checkpoint. One at a time.
         self._works: list[_Work] = []
         self._changes: list[tuple[Callable[[], object], Waiter]] = []
@@ -69,7 +72,7 @@ class Reconnection:
             self.links.tasks.fail(_RestartError())
 
     def _needs_agents(self) -> bool:
-        return self._context.has_plans or self._work is not None
+        return (self.asked and self._context.has_plans) or self._work is not None
 
     def _silence_seconds(self) -> float | None:
         """For how long the agents may say nothing. None if they owe us nothing."""

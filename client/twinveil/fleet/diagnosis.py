@@ -12,7 +12,7 @@ from itertools import permutations
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.errors import AgentUnreachableError, TwinveilError
+from twinveil.errors import RECOVERY_FILE_WARNINGS, AgentUnreachableError, TwinveilError
 from twinveil.links.backoff import Backoff
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
@@ -107,6 +107,11 @@ async def diagnose(engine: Engine) -> Diagnosis:
     warnings = _warnings(members, welcomes)
     if count := engine.state.meta.failed_checks:
         warnings.append(_about_failed_checks(count))
+    meta = engine.state.meta
+    if not meta.local and (about_file := RECOVERY_FILE_WARNINGS.get(meta.recovery_file)):
+        warnings.append(about_file)
+    if meta.copies_owed:
+        warnings.append("some levels are in one cloud only: `twinveil repair` makes their copies")
     return Diagnosis(tuple(findings), tuple(warnings))
 
 

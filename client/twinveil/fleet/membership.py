@@ -10,13 +10,21 @@ from twinveil.errors import AgentRefusedError, AgentUnreachableError
 from twinveil.fleet.balancing import members_of, shared_evenly, spread
 from twinveil.fleet.growth import reserve
 from twinveil.fleet.moving import move_partitions
-from twinveil.fleet.rebuilding import SIGN_OF_LIFE_SECONDS, hand_over, lost_agents, rebuild
+from twinveil.fleet.rebuilding import (
+    SIGN_OF_LIFE_SECONDS,
+    explicit_survives,
+    hand_over,
+    lost_agents,
+    pass_pins_on,
+    rebuild,
+)
 from twinveil.fleet.sharing import is_emptied, lacks_levels, proven_sharer
 from twinveil.links import enrolment
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
-from twinveil.recovery.checkpoint import take_checkpoint
+from twinveil.recovery.checkpoint import renew_checkpoint
 from twinveil.recovery.read_out import Progress
+from twinveil.recovery.repair import repair
 from twinveil.state.meta import Member, find_member, readdress
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
@@ -167,12 +175,15 @@ class Membership:
         elif member in meta.members:
             await self._move_away(member, heir)
             await engine.between_sessions(partial(self._drop, member))
+            if meta.copies_owed:  # but no level that is in use, so accesses can go on
+                await repair(engine, progress)
         if meta.copies_owed:
             await rebuild(engine, progress)
         # The last checkpoint needs this agent, and so must be replaced before the agent leaves.
+        keep = meta.checkpoints == "auto" and await explicit_survives(engine, member.cloud)
         async with engine.paused(settle=meta.checkpoint_at is not None):
             if meta.checkpoint_at is not None:
-                await take_checkpoint(engine, self._now())
+                await renew_checkpoint(engine, self._now(), keep_explicit=keep)
             else:
                 await engine.in_session(lambda session: session.touch())
         await together(*map(self._let_go, lost or [member]))
@@ -197,6 +208,7 @@ class Membership:
         member.tokens, member.joined = (), True  # until it confirms that it has left
         self._meta.members.remove(member)
         self._meta.former.append(member)
+        pass_pins_on(self._engine.state, member)
 
     async def _dismiss(
         self, member: Member, kind: type[m.Leave | m.Destroy], timeout: float

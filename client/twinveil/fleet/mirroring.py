@@ -1,14 +1,19 @@
 """Turning mirrors on or off, for a volume that is in use."""
 
+import logging
 from functools import partial
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
 from twinveil.fleet.growth import reserve
+from twinveil.oram.faults.mirrors import are_mirrored
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import repair, require_whole
 from twinveil.setup import arguments
+from twinveil.state.chain.record import kept_pins
 from twinveil_protocol.support.concurrency import together
+
+log = logging.getLogger("twinveil")
 
 
 async def turn_on(engine: Engine, progress: Progress | None) -> None:
@@ -19,6 +24,11 @@ async def turn_on(engine: Engine, progress: Progress | None) -> None:
     if not meta.mirror:
         await _switch(engine, on=True)
     require_whole(await repair(engine, progress), "those have no mirror")
+    if not are_mirrored(kept_pins(engine.state)):
+        log.warning(
+            "the checkpoint that you took earlier has no mirrors, and would not survive the loss "
+            "of a cloud: `twinveil checkpoint` replaces it"
+        )
 
 
 async def turn_off(engine: Engine, progress: Progress | None) -> None:

@@ -19,10 +19,12 @@ from twinveil.fleet.balancing import members_of, shared_evenly
 from twinveil.fleet.sharing import count_missing, lacks_levels
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
-from twinveil.oram.faults.mirrors import copies
+from twinveil.oram.faults.mirrors import are_mirrored, copies
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import repair, require_whole
+from twinveil.state.chain.record import kept_pins, pinned_copies, repin
 from twinveil.state.meta import Member
+from twinveil.state.state import State
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 
@@ -112,6 +114,32 @@ async def _check_survivors(engine: Engine, lost: Member, partitions: Sequence[in
                 "the volume's levels, so nothing was replaced. Bring the first back, or read out "
                 "what is left with `twinveil salvage --skip-unreachable`"
             )
+
+
+def pass_pins_on(state: State, leaving: Member) -> None:
+    """What the checkpoints pin at an agent that leaves is from now on expected at its heirs."""
+    meta, homes = state.meta, state.meta.placement[leaving.cloud]
+    if any(copy.agent == leaving.index for copy in pinned_copies(state)):
+        heirs = {homes[x.partition] for x in kept_pins(state) if x.agent == leaving.index}
+        if meta.mirror and meta.checkpoints == "auto":  # else the explicit one is replaced anyway
+            meta.copies_owed |= any(meta.member(x).store != leaving.store for x in heirs)
+        repin(
+            state,
+            lambda x: x._replace(agent=homes[x.partition]) if x.agent == leaving.index else x,
+        )
+
+
+async def explicit_survives(engine: Engine, cloud: int) -> bool:
+    """Whether the explicit checkpoint is still of use, now that an agent has left this cloud."""
+    pins = kept_pins(engine.state)
+    if engine.state.meta.mirror and are_mirrored(pins):
+        return True
+    for member in members_of(engine, cloud):
+        own = [copy for copy in pins if copy.agent == member.index and not copy.mirror]
+        if own and await count_missing(engine, member, own):
+            log.warning("the last explicit checkpoint needed that agent, and has been replaced")
+            return False
+    return True
 
 
 async def rebuild(engine: Engine, progress: Progress | None) -> None:

@@ -9,7 +9,7 @@ from twinveil.fleet import balancing, growth, mirroring
 from twinveil.fleet.balancing import Rebalance
 from twinveil.fleet.membership import Membership
 from twinveil.links.enrolment import StrangerDialer
-from twinveil.recovery.checkpoint import take_checkpoint
+from twinveil.recovery.checkpoint import renew_checkpoint
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import Repair, repair
 from twinveil.state.meta import Member
@@ -54,13 +54,11 @@ class Roster:
             await growth.grow(self._engine, blocks)
 
     async def set_mirror(self, on: bool, progress: Progress | None = None) -> None:
-        engine, meta = self._engine, self._engine.state.meta
         async with self._alone():
-            concerned = on or meta.mirror
-            await (mirroring.turn_on if on else mirroring.turn_off)(engine, progress)
-            if concerned and meta.checkpoint_at is not None:
-                async with engine.paused(settle=True):
-                    await take_checkpoint(engine, self._now())
+            await (mirroring.turn_on if on else mirroring.turn_off)(self._engine, progress)
+            if self._engine.checkpoints.is_due:  # a manual one would replace the user's own
+                async with self._engine.paused(settle=True):
+                    await renew_checkpoint(self._engine, self._now())
 
     async def repair(self, progress: Progress | None = None) -> Repair:
         async with self._alone():

@@ -4,10 +4,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
+from twinveil.engine.checkpoints.mending import BadPieces, check_pieces
 from twinveil.engine.engine import Engine
 from twinveil.engine.repair.mender import Mender, Problem
 from twinveil.engine.session import Session
 from twinveil.oram.faults.mirrors import Copy, copies
+from twinveil.state.chain.record import pinned_copies
 from twinveil.state.state import State
 
 _COPIES_PER_STEP = 64
@@ -59,7 +61,7 @@ def kept_copies(state: State, partitions: Collection[int]) -> dict[Copy, bool]:
     places = {copy[:3] for copy in in_use}
     pinned = (
         copy
-        for copy in (Copy(*row) for row in state.pins())
+        for copy in pinned_copies(state)
         if copy.partition in partitions and copy.agent in agents and copy[:3] not in places
         if copy.digest is not None and (meta.mirror or not copy.mirror)
     )
@@ -71,6 +73,11 @@ def as_damage(state: State, copy: Copy, problem: Problem, in_use: bool) -> Damag
     address = state.meta.member(copy.agent).address
     kind: Literal["level", "mirror"] = "mirror" if copy.mirror else "level"
     return Damage(address, copy.partition, copy.build, problem, in_use, kind)
+
+
+def pieces_damage(state: State, bad: BadPieces) -> Damage:
+    address = state.meta.member(bad.agent).address
+    return Damage(address, None, None, bad.problem, False, "checkpoint")
 
 
 async def check_levels(engine: Engine) -> Check:
@@ -90,8 +97,10 @@ async def check_levels(engine: Engine) -> Check:
             for copy, in_use in kept.items()
             if (problem := problems[copy]) is not None
         ]
+        pieces, bad = await check_pieces(session)
+        damage += [pieces_damage(state, x) for x in bad]
         mirrors = sum(copy.mirror for copy in kept)
-        return Check(len(kept) - mirrors, tuple(damage), mirrors)
+        return Check(len(kept) - mirrors, tuple(damage), mirrors, pieces)
 
     found = await engine.in_session(check_all)
     await engine.durable()  # a hash that was wrong only at first has been counted

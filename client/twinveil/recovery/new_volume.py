@@ -67,6 +67,7 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
             if options.agents is not None:
                 clouds, invites = arguments.invites_or_local(options.agents)
             parameters = replace(parameters, clouds=clouds)
+            declined = old.parameters.clouds == 2 and not old.meta.mirror
             new = await opening.create_volume(
                 stack,
                 folder,
@@ -75,6 +76,7 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
                 passphrase,
                 timeout,
                 unfinished_read_out=True,
+                mirror=arguments.mirror(False if declined else None, clouds),
                 checkpoints="manual" if mode == "manual" and not old.meta.local else None,
             )
         read_out = ReadOut(old, dial, timeout, options.skip_unreachable)

@@ -95,19 +95,32 @@ class ReadOut:
 
         An agent that is down stops the read-out only if the other cloud cannot stand in for it.
         """
-        meta = self._old.meta
-        agents = [meta.placement[level.holder][partition.index]]
-        slots, whole = await self._fetch_copy(part, agents[0], partition.index, level, False)
+        meta, index = self._old.meta, partition.index
+        clouds = [level.holder]
+        slots, whole = await self._fetch_in_cloud(part, index, level, mirror=False)
         if not whole and meta.mirror:
-            agents.append(meta.placement[1 - level.holder][partition.index])
-            mirror, whole = await self._fetch_copy(part, agents[1], partition.index, level, True)
+            clouds.append(1 - level.holder)
+            mirror, whole = await self._fetch_in_cloud(part, index, level, mirror=True)
             if whole:
                 return mirror
             await compute(slots.nbytes, partial(part.patch, level, slots, mirror))
-        outages = [self._outages[agent] for agent in agents if agent in self._outages]
-        if outages and not whole and not self._skip_unreachable:
-            raise outages[0]
+        for agent in (meta.placement[cloud][index] for cloud in clouds):
+            if not whole and agent in self._outages and not self._skip_unreachable:
+                raise self._outages[agent]
         return slots
+
+    async def _fetch_in_cloud(
+        self, part: PartitionReadOut, partition: int, level: Level, mirror: bool
+    ) -> tuple[Rows, bool]:
+        """An old state may be wrong about which agent has it, so another's whole copy will do."""
+        meta, cloud = self._old.meta, level.holder ^ mirror
+        placed = meta.placement[cloud][partition]
+        slots, whole = await self._fetch_copy(part, placed, partition, level, mirror)
+        for other in (x.index for x in meta.members if x.cloud == cloud and x.index != placed):
+            if not whole:
+                theirs, whole = await self._fetch_copy(part, other, partition, level, mirror)
+                slots = theirs if whole else slots
+        return slots, whole
 
     async def _fetch_copy(
         self, part: PartitionReadOut, agent: int, partition: int, level: Level, mirror: bool

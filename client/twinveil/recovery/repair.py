@@ -4,12 +4,13 @@ import contextlib
 from dataclasses import dataclass
 from functools import partial
 
+from twinveil.engine.checkpoints.mending import mend_pieces
 from twinveil.engine.engine import Engine
-from twinveil.engine.repair.mender import Mender
+from twinveil.engine.repair.mender import Mender, count_repair
 from twinveil.engine.session import Session
 from twinveil.errors import IntegrityError
 from twinveil.oram.faults.mirrors import Copy, rounds
-from twinveil.recovery.check import Damage, as_damage, kept_copies
+from twinveil.recovery.check import Damage, as_damage, kept_copies, pieces_damage
 from twinveil.recovery.read_out import Progress
 from twinveil_protocol.support.concurrency import together
 
@@ -38,6 +39,13 @@ async def repair(
     pause = contextlib.nullcontext if paused else engine.paused
     repaired, left = list[Damage](), list[Damage]()
 
+    async def repair_pieces(session: Session) -> list[Damage]:
+        mended, unmended = await mend_pieces(session)
+        for bad in mended:
+            repaired.append(pieces_damage(state, bad))
+            count_repair(state, bad.problem)
+        return [pieces_damage(state, bad) for bad in unmended]
+
     async def repair_round(group: list[int], session: Session) -> list[Damage]:
         kept, mender = kept_copies(state, group), Mender(engine.context, session)
         damaged = await mender.damaged([copy for copy in kept if mirrors or not copy.mirror])
@@ -51,6 +59,9 @@ async def repair(
 
         return [damage for damage in await together(*map(mend, damaged)) if damage is not None]
 
+    # First, since it also tells a new agent which levels the checkpoints pin.
+    async with pause():
+        left += await engine.in_session(repair_pieces)
     for group in rounds(range(total)):
         async with pause():
             left += await engine.in_session(partial(repair_round, group))

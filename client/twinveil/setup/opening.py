@@ -145,6 +145,7 @@ async def create_volume(
     timeout: float,
     *,
     unfinished_read_out: bool = False,
+    mirror: bool | None = False,
     checkpoints: CheckpointMode | None = None,
 ) -> Parts:
     """With no invites, the volume gets local agents, and by default manual checkpoints."""
@@ -163,6 +164,7 @@ async def create_volume(
             raise AgentRefusedError(f"{OLD_AGENTS}: upgrade {members[-1].title}")
     meta = new_meta(parameters, Identity.from_seed(os.urandom(32)), members, Randomness())
     meta.local, meta.unfinished_read_out = local, unfinished_read_out
+    meta.mirror = enrolment.will_mirror(mirror, members, welcomes)
     dial = TlsDialer(meta.identity)
     for member, invite in zip(members, invites, strict=True):
         undo_on_failure(stack, partial(enrolment.withdraw, dial, member, meta.keys.volume, invite))

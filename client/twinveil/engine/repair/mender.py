@@ -16,6 +16,7 @@ from twinveil.oram.faults.checks import CHECK_RETRIES
 from twinveil.oram.faults.mirrors import Copy, sources_for
 from twinveil.oram.orders import confirm_order, copy_orders, rehash_order
 from twinveil.oram.schedule import Level
+from twinveil.state.state import State
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
@@ -23,6 +24,13 @@ from twinveil_protocol.wire import messages as m
 Problem = Literal["missing", "changed"]
 
 _COPIES_IN_FLIGHT = 8
+
+
+def count_repair(state: State, problem: Problem | None) -> None:
+    """A copy that was yet to be made is no repair."""
+    if problem == "changed" or not state.meta.copies_owed:
+        state.meta.repairs += 1
+        state.save_meta()
 
 
 class Mender:
@@ -62,12 +70,9 @@ class Mender:
         return "missing" if found is None else "changed"
 
     async def repair(self, copy: Copy, known: Iterable[Copy]) -> bool:
-        """As `mend`, and count it, unless the copy is one that was yet to be made."""
+        """As `mend`, for a copy that was found `damaged`. It is counted."""
         if mended := await self.mend(copy, known):
-            meta = self._state.meta
-            if copy.digest and not (meta.copies_owed and self._problems[copy] == "missing"):
-                meta.repairs += 1
-                self._state.save_meta()
+            count_repair(self._state, self._problems[copy])
             self._problems[copy] = None
         return mended
 

@@ -48,6 +48,11 @@ def sources_for(copy: Copy, known: Iterable[Copy]) -> list[Copy]:
     return sorted(others, key=lambda x: x.mirror != copy.mirror)
 
 
+def are_mirrored(known: Sequence[Copy]) -> bool:
+    """Whether each of these levels has a mirror among them."""
+    return {x[:2] for x in known} == {x[:2] for x in known if x.mirror and x.digest}
+
+
 def rounds(partitions: Iterable[int]) -> Iterator[list[int]]:
     """The partitions without repeats, in the groups whose copies are hashed together."""
     distinct = list(dict.fromkeys(partitions))
