@@ -48,9 +48,9 @@ def _tune_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         # glibc gives each thread a heap, and each would keep its own largest level's worth.
         mallopt(_M_ARENA_MAX, 1)
-        # Buffers of up to a tile are used again, since a fresh page costs more than filling it.
-        mallopt(_M_MMAP_THRESHOLD, 5 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 32 * 2**20)
+        # Freed buffers are used again, since a fresh page costs more than filling it.
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
 
 
 def _allow_open_files() -> None:

@@ -26,7 +26,7 @@ class OpenFiles:
         allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         self._most = _MOST_FILES if allowed < 0 else min(_MOST_FILES, allowed // 8)
         self._files: OrderedDict[str, tuple[int, int]] = OrderedDict()  # descriptor and size
-        self._buffer = memoryview(b"")
+        self._buffer = memoryview(bytearray(_MOST_RANGE_BYTES))
         self._lock = threading.Lock()  # never held while waiting for a disk
 
     def keep(self, key: str, path: str) -> None:
@@ -52,26 +52,32 @@ class OpenFiles:
     def read(self, ranges: Sequence[Range]) -> list[bytes | None]:
         """None for each range that must be read in the ordinary way. It does not block."""
         with self._lock:
-            return [self._read(*wanted) for wanted in ranges]
+            # Someone else may have deleted, replaced or cut a file, so each is looked at first.
+            intact = {key: self._intact(key) for key in dict.fromkeys([x[0] for x in ranges])}
+            return [
+                None if (file := intact[key]) is None else self._read(*file, offset, length)
+                for key, offset, length in ranges
+            ]
 
-    def _read(self, key: str, offset_bytes: int, length_bytes: int) -> bytes | None:
-        if key not in self._files or not 0 < length_bytes <= _MOST_RANGE_BYTES:
-            return None
-        fd, size_bytes = self._files[key]
-        if not 0 <= offset_bytes <= size_bytes - length_bytes:
+    def _intact(self, key: str) -> tuple[int, int] | None:
+        if (file := self._files.get(key)) is None:
             return None
         self._files.move_to_end(key)
-        if len(self._buffer) < length_bytes:
-            self._buffer = memoryview(bytearray(length_bytes))
+        try:
+            status = os.fstat(file[0])
+        except OSError:
+            return None
+        return file if status.st_nlink and status.st_size == file[1] else None
+
+    def _read(self, fd: int, size_bytes: int, offset_bytes: int, length_bytes: int) -> bytes | None:
+        if not (0 < length_bytes <= _MOST_RANGE_BYTES and 0 <= offset_bytes < size_bytes):
+            return None
         into = self._buffer[:length_bytes]
         try:
             count = os.preadv(fd, [into], offset_bytes, _NOWAIT)
-            status = os.fstat(fd)
         except OSError:
             return None
-        # Someone else may have deleted, replaced or cut the file.
-        intact = count == length_bytes and status.st_nlink and status.st_size == size_bytes
-        return bytes(into) if intact else None
+        return into.tobytes() if count == length_bytes else None
 
     def drop(self, keys: Sequence[str]) -> None:
         """It blocks, since closing a deleted file frees its blocks."""
