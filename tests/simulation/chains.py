@@ -3,8 +3,12 @@
 Every restore is compared, row for row, with what the state was at that checkpoint's cut.
 """
 
+import argparse
 import asyncio
 import contextlib
+import inspect
+import itertools
+import logging
 from collections import Counter
 
 import pytest
@@ -12,7 +16,7 @@ import pytest
 from tests.simulation import lies
 from tests.simulation.loop import Party
 from tests.simulation.scenario import OUTAGE, Run, agents_complaints
-from tests.simulation.steps import BLOCKS, checkpoint, content, read_out, restored
+from tests.simulation.steps import BLOCKS, checkpoint, content, fill, read_out, restored
 from tests.simulation.watch import Watch
 from tests.simulation.world import BLOCK, CLIENT, World, until_done_or_dead
 from twinveil import Access, NoCheckpointError, StaleStateError
@@ -89,6 +93,26 @@ async def write_records(engine, changes):
     await engine.durable()
 
 
+def with_chain(scenario):
+    """Makes a test of `scenario(world, cuts, ...)`, on a full volume that has two segments."""
+
+    async def play(world, cuts, given):
+        await world.create(BLOCKS)
+        await (await automatic(await world.open())).close()
+        await fill(await world.open())
+        await world.settle()
+        await world.engine.checkpoints.take_timed()
+        await scenario(world, cuts, **given)
+
+    def test(**given):
+        world = World(7)
+        with in_miniature() as cuts:
+            world.run(play(world, cuts, given))
+
+    test.__signature__ = inspect.Signature([*inspect.signature(scenario).parameters.values()][2:])
+    return test
+
+
 class AutomaticRun(Run):
     """`Run`, with records that change, and a checkpoint every so often and at each close."""
 
@@ -140,7 +164,7 @@ class AutomaticRun(Run):
         self.counts["takeovers"] += 1
 
     async def check_rollbacks(self):
-        """`test_chains` has these, since their checks here count explicit checkpoints."""
+        """`tests.malicious.test_lies_in_checkpoints` has these."""
 
 
 def run_seed(seed):
@@ -213,3 +237,30 @@ def lose_client(step):
         outcome = world.run(scenario(cuts))
     watch.check()
     return outcome
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=500, help="how many runs under faults")
+    parser.add_argument("--every", type=int, default=1, help="lose the client at every nth step")
+    options, totals = parser.parse_args(), Counter()
+    logging.getLogger("twinveil").setLevel(logging.ERROR)
+    for seed in range(options.seeds):
+        print("seed", seed, end="\r")
+        totals += run_seed(seed)
+    totals += sweep(options.every)
+    for name, count in sorted(totals.items()):
+        print(f"{count:>10,}  {name.replace('_', ' ')}")
+
+
+def sweep(every):
+    """From the first step of the session to past its last."""
+    outcomes, steps = Counter(), itertools.count(0, every)
+    while "closed and attached" not in outcomes:
+        print("step", step := next(steps), end="\r")
+        outcomes[lose_client(step)] += 1
+    return outcomes
+
+
+if __name__ == "__main__":
+    main()

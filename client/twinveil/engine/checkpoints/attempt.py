@@ -179,7 +179,8 @@ class Attempt:
         for name, value in self._meta_changes().items():
             setattr(state.meta, name, value)
         state.save_meta()
-        chain.baseline = self._draft.baseline
+        if self._draft.is_base or chain.baseline:  # unless a repair has given the chain up
+            chain.baseline = self._draft.baseline
         chain.advance(state, self._lineage, segment, self._pins)
         self._changes.forget(self._draft.covered)
 
