@@ -30,6 +30,7 @@ EXPERIMENTS = (
     "plan",
     "economy",
     "sync",
+    "mount",
     "files",  # last, since it overwrites a volume that others share
 )
 

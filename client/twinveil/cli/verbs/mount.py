@@ -47,5 +47,7 @@ def mount(
         with_files(settings, serve, checkpoint_every)
     except KeyboardInterrupt as signalled:
         # A signal is the usual way to stop. It is a failure only if it hides one.
+        if flushed and isinstance(signalled.__context__, Exception):
+            warn(str(signalled.__context__))
         if not flushed or signalled.__context__ is not None:
             raise

@@ -22,7 +22,7 @@ from twinveil.frontends.mount.mount_point import SUBTYPE
 Call = Callable[..., Any]  # takes a Caller, the name of one of the Operations, and its arguments
 
 _UTIME_NOW, _UTIME_OMIT = 2**30 - 1, 2**30 - 2
-_CAP_AUTO_INVAL_DATA = 1 << 12
+_CAP_AUTO_INVAL_DATA, _CAP_HANDLE_KILLPRIV = 1 << 12, 1 << 20
 _MOST_THREADS = 64  # so that calls which wait for the clouds leave some for the others
 _CACHE_SECONDS = 3600  # nothing but the kernel's own calls changes the files
 
@@ -159,6 +159,7 @@ def serve(
 
     def configure(connection: Any, config: Any) -> None:
         connection.want &= ~_CAP_AUTO_INVAL_DATA  # or each write would empty the kernel's cache
+        connection.want &= ~_CAP_HANDLE_KILLPRIV  # the kernel clears set-user-ID bits
         config.nullpath_ok = config.readdir_ino = config.kernel_cache = True
         config.attr_timeout = config.entry_timeout = _CACHE_SECONDS
         ready()
