@@ -56,6 +56,17 @@ def test_files_come_back_whole_from_turns_with_raw_accesses(tmp_path: Path) -> N
     assert counts == {"put": [4, 4], "get": [4, 4]}
 
 
+def test_buckets_with_delays_count_their_requests(tmp_path: Path) -> None:
+    done = bench(tmp_path, "cold-buckets")
+    assert done.returncode == 0, done.stderr
+    results = json.loads((tmp_path / "out" / "results.json").read_text())
+    figures = results["cold-buckets"]["figures"]
+    each = figures["requests_per_access"]
+    assert 0 < each["GET"] < 4
+    assert 1 / 30 < each["PUT"] < 0.5  # a level, its mirror and a plan number for each merge
+    assert figures["dollars_per_access"] >= 0.99 * (0.4 * each["GET"] + 5 * each["PUT"]) / 1e6
+
+
 def test_an_unknown_name_lists_the_experiments(tmp_path: Path) -> None:
     done = bench(tmp_path, "trafic")
     assert done.returncode == 2
