@@ -37,6 +37,7 @@ async def _run(folder: str, tree: str, turns: int, mirror: str | None) -> dict[s
         return {
             "open_seconds": open_seconds,
             "seconds": median(ours),
+            "cpu_seconds": time.process_time(),
             "rsync_seconds": median(rsyncs or [0]),
             "unchanged": report.unchanged,
             "accesses": volume.status().accesses - accesses,

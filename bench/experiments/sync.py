@@ -1,14 +1,14 @@
 """A sync of an unchanged tree beside rsync's, at two sizes."""
 
+import json
+import shutil
 import subprocess
-import tempfile
 from pathlib import Path
 
 from bench.children import child
 from bench.context import Bench
 from bench.results import Result, Table, Target, Verdict
 from bench.workload import PASSPHRASE
-from tests.support.processes import running_agents
 from twinveil import AsyncVolume
 
 TARGETS = {
@@ -27,11 +27,18 @@ async def run(bench: Bench) -> Result:
     small, large = points
     ratio, scale = large["seconds"] / large["rsync_seconds"], large["files"] / small["files"]
     time, memory = (large[key] / small[key] / scale for key in ("seconds", "grown_bytes"))
-    header = ["files", "first sync, s", "its peak, MiB", "opening, s", "unchanged, s", "rsync, s"]
+    header = [
+        "files",
+        "first sync, CPU s",
+        "its peak, MiB",
+        "opening, s",
+        "unchanged, s",
+        "rsync, s",
+    ]
     rows = [
         [
             f"{x['files']:,}",
-            f"{x['first_seconds']:.1f}",
+            f"{x['first_cpu_seconds']:.1f}",
             f"{x['first_peak_bytes'] / _MIB:.0f}",
             *(f"{x[key]:.2f}" for key in ("open_seconds", "seconds", "rsync_seconds")),
             *(f"{x[key] / _MIB:.0f}" for key in ("peak_bytes", "grown_bytes")),
@@ -53,24 +60,32 @@ async def run(bench: Bench) -> Result:
 
 
 async def _measure(bench: Bench, count: int) -> dict[str, float]:
-    with tempfile.TemporaryDirectory(dir=bench.work) as name, running_agents(Path(name)) as agents:
-        folder, tree, mirror = (Path(name, x) for x in ("volume", "tree", "mirror"))
-        for number in range(count):
-            path = tree / f"folder-{number // _FILES_IN_FOLDER}" / f"file-{number}.txt"
-            if not number % _FILES_IN_FOLDER:
-                path.parent.mkdir(parents=True)
-            path.write_text(f"{number}\n")
-        subprocess.run(["cp", "-al", tree, mirror], check=True)
-        invites, size = [agent.invite() for agent in agents], (count * 5 // 4) * _BLOCK_BYTES
-        creating = AsyncVolume.create(
-            folder, size, _BLOCK_BYTES, agents=invites, passphrase=PASSPHRASE
-        )
-        await (await creating).close()
-        request = {"folder": str(folder), "tree": str(tree)}
+    """The trees and the volume are made only once for `bench.work`."""
+    root = bench.work / f"sync-{count}-files"
+    request, ready = {"folder": str(root / "volume"), "tree": str(root / "tree")}, root / "ready"
+    if not ready.exists():
+        await _prepare(root, count)
         with child("bench.lone_sync") as ask:
-            first = ask(request | {"turns": 1, "mirror": None})
-        with child("bench.lone_sync") as ask:
-            again: dict[str, float] = ask(request | {"turns": 5, "mirror": str(mirror)})
+            ready.write_text(json.dumps(ask(request | {"turns": 1, "mirror": None})))
+    first = json.loads(ready.read_text())
+    with child("bench.lone_sync") as ask:
+        again: dict[str, float] = ask(request | {"turns": 5, "mirror": str(root / "mirror")})
     if (again["unchanged"], again["accesses"]) != (count, 0):
         raise RuntimeError("the second sync found something to do")
-    return {"files": count, **{f"first_{x}": first[x] for x in ("seconds", "peak_bytes")}, **again}
+    firsts = {f"first_{key}": first[key] for key in ("cpu_seconds", "peak_bytes")}
+    return {"files": count, **firsts, **again}
+
+
+async def _prepare(root: Path, count: int) -> None:
+    shutil.rmtree(root, ignore_errors=True)
+    for number in range(count):
+        path = root / f"tree/folder-{number // _FILES_IN_FOLDER}/file-{number}.txt"
+        if not number % _FILES_IN_FOLDER:
+            path.parent.mkdir(parents=True)
+        path.write_text(f"{number}\n")
+    subprocess.run(["cp", "-al", root / "tree", root / "mirror"], check=True)
+    size = count * 5 // 4 * _BLOCK_BYTES
+    volume = await AsyncVolume.create(
+        root / "volume", size, _BLOCK_BYTES, agents="local", passphrase=PASSPHRASE
+    )
+    await volume.close()
