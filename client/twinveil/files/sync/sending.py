@@ -17,7 +17,7 @@ from twinveil.files.sync.rounds import Rounds
 
 
 class Sender:
-    """With `at_once` there is one commit, and no block is used twice, as a load needs."""
+    """For a load, the blocks of a file that fails are not used again: they must come in order."""
 
     def __init__(
         self,
@@ -26,16 +26,17 @@ class Sender:
         options: Options,
         jobs: Sequence[Job],
         enter: Callable[[Edit, Job, File], None],
-        at_once: bool = False,
+        loading: bool = False,
     ) -> None:
         self._catalogue, self._reader, self._jobs, self._enter = catalogue, reader, jobs, enter
-        self._at_once = at_once
+        self._loading = loading
         needs = [job.blocks for job in jobs]
         self._transfer = Rounds(catalogue.volume, options, needs, self._end_round)
         self._current: tuple[Job, Writer] | None = None
         # Each with the number of accesses that must have been answered before it is committed.
         self._sent: deque[tuple[int, Job, Writer]] = deque()
         self._starts: deque[tuple[int, Job, Hold]] = deque()
+        self._kept: list[Hold | Writer] = []
 
     async def run(self) -> None:
         try:
@@ -48,17 +49,14 @@ class Sender:
                         self._reader.fail(job.path, job.local.source, error)
             await self._commit()
         finally:
-            for *_, hold in self._starts:
-                hold.release()
-            for *_, writer in self._sent:
-                writer.release()
-            if self._current is not None:
-                self._current[1].release()
+            self._kept += [x[2] for x in self._starts] + [x[2] for x in self._sent]
+            for held in self._kept + ([self._current[1]] if self._current else []):
+                held.release()
 
     async def _make_room(self, blocks: int) -> bool:
         """The clouds can see this wait, so it is the last resort of a nearly full volume."""
         space = self._catalogue.space
-        for wholly in () if self._at_once else (False, True):
+        for wholly in (False, True):
             if blocks > space.free_blocks:
                 await self._transfer.catch_up(wholly=wholly)
                 await self._reader.wait()
@@ -75,9 +73,7 @@ class Sender:
         self._current = None
 
     async def _end_round(self) -> None:
-        if self._at_once:
-            return
-        if self._current is not None:
+        if self._current is not None and not self._loading:
             job, start = self._current[0], self._current[1].so_far
             if start.block_count and not start.size_bytes % self._transfer.block_size:
                 hold = self._catalogue.space.holding(start)
@@ -98,7 +94,8 @@ class Sender:
                         self._enter(edit, job, reader.files.pop(job.path))
                     elif job.path not in reader.failed:
                         break  # it is still being read for the second time
-                    ended.append(self._sent.popleft()[2])
+                    is_kept = self._loading and job.path in reader.failed
+                    (self._kept if is_kept else ended).append(self._sent.popleft()[2])
                     unfinished.drop(edit, job.path)
         finally:
             for held in ended:

@@ -33,7 +33,7 @@ class WatchedVolume(MemoryVolume):
         self.size, self.seen = block_count * WIDTH, []
 
     def status(self):
-        return SimpleNamespace(contents="files", unfinished_load=False)
+        return SimpleNamespace(contents="files", unfinished_load=False, local=False)
 
     def load_is_cheaper(self, size):
         return False

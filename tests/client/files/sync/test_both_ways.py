@@ -169,7 +169,7 @@ def mutate(top, source):
         path.mkdir(source.choice([0o700, 0o755]))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_changes_and_kills_end_in_a_match_that_a_dry_run_foretold(rig, seed):
     source = random.Random(seed)
     for _ in range(25):

@@ -1,12 +1,12 @@
 """The command in a process of its own, on real agents, with kill -9."""
 
-import json
 import subprocess
 import sys
 
-from tests.client.cli.helpers import Cli
+from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.client.files.helpers import BLOCK, create, noise, snapshot
 from tests.client.files.sync.rig import write
+from twinveil import Volume
 
 # Kills itself as the method returns for the given time.
 KILLER = """
@@ -33,19 +33,22 @@ def killed(cli, method, count, *arguments):
     assert subprocess.run(command, env=cli.env).returncode == -9
 
 
+def accesses(cli):
+    return Volume.inspect(cli.folder, passphrase=PASSPHRASE).accesses
+
+
 def test_a_load_and_a_huge_file_go_on_after_kills(tmp_path, file_agents):
-    cli = Cli(create(tmp_path / "volume", file_agents, 3072 * BLOCK))
+    cli = Cli(create(tmp_path / "volume", file_agents, 2048 * BLOCK))
     source, back = tmp_path / "source", tmp_path / "back"
-    write(source, {f"small/{n}": noise(30 * BLOCK, n) for n in range(50)})
+    write(source, {f"small/{n}": noise(20 * BLOCK, n) for n in range(50)})
     killed(cli, "send_round", 1, "sync", source, "/d")
-    assert b"unfinished load" in cli("sync", "--down", "/d", back, code=1).stderr
-    write(source, {"huge": noise(1024 * BLOCK)})
-    killed(cli, "access", 6, "sync", source, "/d")
-    before = json.loads(cli("status", "--json").stdout)["accesses"]
-    assert cli("sync", source, "/d").stdout == b"Copied 1 file (1 MiB); 50 unchanged.\n"
-    assert json.loads(cli("status", "--json").stdout)["accesses"] - before <= 640
-    cli("sync", "--down", "--exclude", "[1-4]?", "/d", back)
-    assert len(snapshot(back)) == 13 and snapshot(back).items() <= snapshot(source).items()
+    write(source, {"huge": noise(512 * BLOCK)})
+    killed(cli, "access", 4, "sync", source, "/d")
+    before = accesses(cli)
+    assert cli("sync", source, "/d").stdout == b"Copied 1 file (512 KiB); 50 unchanged.\n"
+    assert accesses(cli) - before <= 384
+    cli("sync", "--down", "--exclude", "small/*", "/d", back)
+    assert len(snapshot(back)) == 3 and snapshot(back).items() <= snapshot(source).items()
 
     (empty := tmp_path / "empty").mkdir()
     code, shown = cli.at_terminal("sync", "--delete", empty, "/d", answers=[""])

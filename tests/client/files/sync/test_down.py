@@ -2,6 +2,7 @@
 
 import errno
 import os
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,6 +10,7 @@ from tests.client.files.helpers import noise, snapshot
 from tests.client.files.memory import WIDTH
 from tests.client.files.odd_disks import exfat, fail_below
 from tests.client.files.sync.rig import BATCH, Killed, OneWay, write
+from twinveil import LoadError
 from twinveil.cli.verbs import sync
 
 
@@ -96,3 +98,12 @@ def test_a_disk_that_folds_case_and_rounds_times(rig):
 def test_the_volumes_folder_is_no_destination(rig):
     with pytest.raises(ValueError, match="volume's folder"):
         rig(sync.sync, "/", str(rig.volume.path), down=True, delete=True, yes=True)
+
+
+def test_an_unfinished_load_is_not_taken_for_an_empty_volume(rig, monkeypatch):
+    status = SimpleNamespace(contents=None, unfinished_load=True)
+    monkeypatch.setattr(rig.volume, "status", lambda: status)
+    write(rig.dest, {"mine": b"1"})
+    with pytest.raises(LoadError):
+        rig.down(delete=True, yes=True)
+    assert os.listdir(rig.dest) == ["mine"]

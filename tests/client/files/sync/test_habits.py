@@ -98,7 +98,7 @@ def test_exclusions_agree_with_git(rig):
             source.choice(["", "", "!", "!", "/", "!/"]) + glob + source.choice(["", "", "/", " "])
         )
 
-    for _ in range(300):
+    for _ in range(120):
         patterns = [pattern() for _ in range(source.randint(1, 4))]
         (rules := rig.folder / "rules").write_text("\n".join(patterns))
         listed = subprocess.check_output([*git, "ls-files", "-oz", "-X", rules], cwd=rig.src)

@@ -16,7 +16,7 @@ def between_first_and_last_batch(rig):
 
 @pytest.mark.parametrize("volume_blocks", [4096, 2**15])
 def test_syncs_of_one_padded_total_have_the_same_rounds(rig, volume_blocks):
-    shapes = [[1985], [2048], [3] * 670, [1000, 0, 1, 1000], [1]]
+    shapes = [[1985], [2048], [20] * 101, [1000, 0, 1, 1000], [1]]
     seen = []
     for shape in shapes:
         rig.new_volume(volume_blocks)

@@ -114,3 +114,22 @@ def test_slashes_links_and_single_files(rig):
     for destination in ("dest/", "dest/b"):
         rig(sync.sync, "/f", f"{rig.folder}/{destination}", down=True, delete=True)
     assert {x.name: x.read_bytes() for x in rig.dest.iterdir()} == {"f": b"1", "b": b"1"}
+
+
+def test_a_load_goes_on_in_order_past_a_file_that_changes(rig, monkeypatch):
+    write(rig.src, files := {name: noise(1024 * WIDTH, ord(name)) for name in "abc"})
+
+    async def load(source, progress, records):
+        blocks = []
+        async for block in source:
+            if len(blocks) == 200:
+                write(rig.src, {"a": files.pop("a")[1:]})
+            blocks.append(block)
+        rig.volume.blocks = dict(enumerate(blocks))
+        await rig.volume.write_records(records())
+
+    monkeypatch.setattr(rig.volume, "load", load, raising=False)
+    monkeypatch.setattr(rig.volume, "load_is_cheaper", lambda _: True)
+    assert rig.up(partly=True)["loaded"]
+    assert (rig.accesses, len(rig.volume.blocks)) == (0, 3072)
+    assert OneWay(rig, False).files() == files
