@@ -25,9 +25,9 @@ from twinveil.files.sync.room import Job, in_fitting_order
 from twinveil.files.sync.rounds import padded_total
 from twinveil.files.sync.sending import Sender
 
-# A load keeps a sealed copy in the volume's folder. As for a read-out, the disk must have so many
-# times the volume's size free, which allows for a local volume's clouds.
-_DISK_FOR_A_LOAD = {False: 1.25, True: 4}
+# What the disk of the volume's folder must have free for a load: times the data for its sealed
+# copy, and times the volume's size for the clouds of a local volume.
+_DISK_FOR_SPOOL, _DISK_FOR_LOCAL_CLOUDS = 2, 3
 
 
 class SyncUp:
@@ -101,10 +101,11 @@ class SyncUp:
         """It depends on the padded total alone, and on the local disk."""
         volume, needs = self._catalogue.volume, [job.blocks for job in self._jobs]
         total = padded_total(self._plan.options, volume.block_size, needs)
-        if not volume.load_is_cheaper(min(total, volume.block_count) * volume.block_size):
+        size_bytes = min(total, volume.block_count) * volume.block_size
+        if not volume.load_is_cheaper(size_bytes):
             return False
-        spare = _DISK_FOR_A_LOAD[volume.status().local] * volume.size
-        return shutil.disk_usage(volume.path).free >= spare
+        clouds_bytes = _DISK_FOR_LOCAL_CLOUDS * volume.size if volume.status().local else 0
+        return shutil.disk_usage(volume.path).free >= _DISK_FOR_SPOOL * size_bytes + clouds_bytes
 
     async def _begin(self, edit: Edit, report: Report) -> None:
         """All that needs no access. Renames are made together, so a swap loses nothing."""
