@@ -15,7 +15,7 @@ from tests.support.releases import released_code
 from twinveil.setup import arguments
 
 # Release 0.1.0 has neither of these, so today's code does without them too.
-_AS_RELEASED: dict[str, object] = {}
+_AS_RELEASED = {"mirror": False, "checkpoints": "manual"}
 _MOST_WARM_UP = 2**17
 
 

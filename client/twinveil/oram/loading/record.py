@@ -32,10 +32,11 @@ class Load:
 
         A negative name is a dummy's. It adds nothing, for the same work.
         """
-        key, total = self.key("tag"), 0
+        keyed, total = hmac.new(self.key("tag"), digestmod="sha256"), 0
         for name, block in zip(names, blocks, strict=True):
-            tag = hmac.digest(key, name.to_bytes(8, signed=True) + block, "sha256")
-            total ^= int.from_bytes(tag) * (name >= 0)
+            tag = keyed.copy()
+            tag.update(name.to_bytes(8, signed=True) + block)
+            total ^= int.from_bytes(tag.digest()) * (name >= 0)
         return total.to_bytes(len(NO_TAGS))
 
     def encode(self) -> bytes:
