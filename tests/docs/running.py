@@ -39,7 +39,8 @@ def run(command, home):
     try:
         assert process.wait(280) == 0, log.read_text()
     finally:
-        for mount in (home / "files", home / "device") if "nbdfuse" in command[-1] else ():
+        mounts = "nbdfuse" in command[-1] or "twinveil mount" in command[-1]
+        for mount in (home / "files", home / "device") if mounts else ():
             subprocess.run(["fusermount3", "-u", "-z", mount], capture_output=True)
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -28,6 +28,7 @@ SHOWN = {
         "rename  plan.txt -> final.txt\ndelete  plan.txt\nCopied nothing; 1 r"
     ],
     "twinveil du -h": ["4 KiB\t/archive\n"],
+    "twinveil mount files": ["Mounted on", "buy milk\nand bread\n"],
     "qemu-img compare": ["Images are identical"],
     "cat files/hello.txt": ["hello"],
 }
