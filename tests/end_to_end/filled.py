@@ -15,9 +15,17 @@ _TUNING = Tuning(uploads=8, reads_per_merge=6, slack=6, peel_period=6, partition
 
 
 def create(folder: Path, agents: str | Sequence[AgentProcess]) -> Volume:
+    """With no mirrors or automatic checkpoints, so that damage lasts and a checkpoint ages."""
     invites = agents if isinstance(agents, str) else [agent.invite() for agent in agents]
     return Volume.create(
-        folder, BLOCKS * BLOCK, BLOCK, agents=invites, passphrase=PASSPHRASE, tuning=_TUNING
+        folder,
+        BLOCKS * BLOCK,
+        BLOCK,
+        agents=invites,
+        passphrase=PASSPHRASE,
+        tuning=_TUNING,
+        mirror=False,
+        checkpoints="manual",
     )
 
 

@@ -174,13 +174,16 @@ async def test_a_cloud_that_lost_its_checkpoints_gets_them_back_with_the_next(wo
     await cuts.check(world)
 
 
+@pytest.mark.parametrize("how", ["lost", "flipped"])
 @with_chain
-async def test_a_chain_that_both_clouds_have_lost_is_replaced_by_a_base(world, cuts):
+async def test_a_chain_that_both_clouds_have_lost_is_replaced_by_a_base(world, cuts, how):
     for host in world.hosts:
-        rot(host, "lost")
+        rot(host, how)
     with pytest.raises(IntegrityError):
         await restored(world)
-    await world.engine.close()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(policy, "must_compact", lambda *_: False)
+        await (world.engine.close() if how == "lost" else checkpoint(world.engine))
     await cuts.check(world)
 
 

@@ -75,7 +75,7 @@ def test_the_timer_skips_idle_periods_and_outlasts_an_outage(
 
 def test_write_and_read_end_with_a_checkpoint_if_they_made_an_access(cli: Cli) -> None:
     def taken_at() -> str:
-        return str(json.loads(cli("status", "--json").stdout)["checkpoint_at"])
+        return str(json.loads(cli("status", "--json").stdout)["explicit_checkpoint_at"])
 
     cli("write", "-", "--checkpoint-every", "10m", input=b"data")
     first = taken_at()

@@ -13,7 +13,7 @@ from typing import Protocol, TypeVar
 import msgpack
 
 from twinveil.engine.checkpoints import pieces
-from twinveil.engine.checkpoints.mending import mend_pieces
+from twinveil.engine.checkpoints.mending import heal_pieces
 from twinveil.engine.context import Context
 from twinveil.engine.session import Session
 from twinveil.errors import TwinveilError
@@ -111,7 +111,7 @@ class Attempt:
         self._adopt(segment)
         await self._host.durable()
         if not whole:
-            await self._step(mend_pieces)
+            await self._step(heal_pieces)
         # Only now, so that a crash never leaves this folder building on a chain that is gone.
         await self._step(self._unpin)
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 
 from twinveil.engine.checkpoints.attempt import Attempt, Host
-from twinveil.engine.checkpoints.mending import known_chain
+from twinveil.engine.checkpoints.mending import heal_pieces, known_chain
 from twinveil.engine.checkpoints.pieces import knows_chains
 from twinveil.engine.session import Session
 from twinveil.errors import AgentRefusedError, TwinveilError
@@ -94,6 +94,8 @@ class Checkpointer:
         await self.make_way()
         if not await self.agents_can():
             raise AgentRefusedError(OLD_AGENTS)
+        if explicit:  # it may be kept for long, and so must not rest on a segment that has rotted
+            await self._host.in_session(heal_pieces)
         await self._take(now, explicit)
         if Chain.load(self._state).baseline is None:  # the chain turned out to be past mending
             await self._take(now, explicit)

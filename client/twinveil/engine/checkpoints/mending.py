@@ -9,6 +9,7 @@ from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
 from twinveil.engine.checkpoints import pieces
+from twinveil.engine.repair.mender import count_repair
 from twinveil.engine.session import Session
 from twinveil.oram.faults.history import best_checkpoint
 from twinveil.state.chain.record import (
@@ -65,6 +66,12 @@ async def mend_pieces(session: Session) -> tuple[list[BadPieces], list[BadPieces
         chain.baseline = None  # no delta may be built on it
         chain.save(state)
     return mended, left
+
+
+async def heal_pieces(session: Session) -> None:
+    """`mend_pieces` for a checkpoint that is about to rely on them. Each repair is counted."""
+    for mended in (await mend_pieces(session))[0]:
+        count_repair(session.state, mended.problem)
 
 
 def _segments(chain: Chain) -> list[Segment]:
