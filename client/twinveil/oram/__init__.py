@@ -47,7 +47,7 @@ Reading order
 3. Choosing: `plans`, `planner`, `pipeline`.
 4. What the clouds are sent: `sending`, `orders`, and in `crypto`: `keys`, `codeword`, `onion`,
    `answers`, `merge`.
-5. When things go wrong, in `faults`: `checks`, `history`, `padding`, `read_out`.
+5. When things go wrong, in `faults`: `checks`, `history`, `checkpoints`, `padding`, `read_out`.
 6. Filling a new volume without accesses: `loading`.
 
 
@@ -62,9 +62,12 @@ each guard in turn, and expects a test to fail.
 1. Public scheduling. What is sent, its size and its timing depend only on arrival times, debts,
    level sizes and replies. They never depend on a block id, the stash or the kind of access.
    Kept by `scheduler.Scheduler.room`, `scheduler.Scheduler.urgent`, `scheduler.Scheduler.best`,
-   `schedule.Partition.next_merge` and `faults.padding.stash_bound`.
-   `twinveil.engine.admission.Admission.run` times idleness.
-   Held by `test_no_frame_and_no_answer_time_depends_on_the_workload`.
+   `schedule.Partition.next_merge`, `faults.padding.stash_bound`,
+   `faults.padding.record_changes_bytes` and `faults.checkpoints.must_compact`.
+   `twinveil.engine.admission.Admission.run` times idleness, and
+   `twinveil.engine.checkpoints.checkpointer.Checkpointer.run` checkpoints.
+   Held by `test_no_frame_and_no_answer_time_depends_on_the_workload` and
+   `test_automatic_checkpoints_look_alike_after_reads_and_after_writes`.
 
 2. No shortcuts. A stash hit, an unwritten block, an overwrite and a discard each make a whole read,
    and wait for it. Only a call that is refused outright, for a bad argument, makes none.
@@ -120,11 +123,13 @@ each guard in turn, and expects a test to fail.
 8. One history. An agent refuses any state older than one that it has seen, before a slot is named.
    At close, every agent is told how far the client has come.
    Kept by `faults.history.claim`, `faults.history.next_tokens`, `faults.history.must_announce_use`,
-   `faults.history.best_checkpoint` and `twinveil_agent.volume.history.History.check`.
+   `faults.history.best_checkpoint`, `twinveil_agent.volume.history.History.check` and
+   `twinveil_agent.volume.history.History.cut`.
    `twinveil.engine.session.Session.begin` and `twinveil.engine.witness.have_witnessed` take the
    steps.
    Held by `test_an_agent_accepts_only_the_latest_state_however_often_it_is_asked`,
-   `test_no_slot_is_named_until_every_agent_has_swapped_and_knows_of_the_use` and
+   `test_no_slot_is_named_until_every_agent_has_swapped_and_knows_of_the_use`,
+   `test_nothing_clears_a_touch` and
    `test_a_close_reaches_the_honest_agent_whatever_the_liar_does`.
 
 9. A failed check stops the volume, after three retries past the agents' caches. Nothing is deleted.

@@ -17,7 +17,7 @@ from twinveil_protocol.wire.channel import Dialer
 # Fetches a checkpoint from these agents, and returns the agents that the volume had at its time.
 Download = Callable[[int, Sequence[Browser]], Awaitable[Sequence[Member]]]
 
-_IF_LOST = "If a cloud is lost for good, say so with --skip-unreachable"
+_IF_LOST = "If a cloud is lost for good, say so with `restore --skip-unreachable`"
 
 
 class Offers:

@@ -2,6 +2,6 @@
 
 Start with `hosted`, which starts a session if `history` finds that the client's state is not stale.
 `session` takes the client's orders, in the loop of `connection`, and passes them to `reads`,
-`merges` and `copies`. Those find their keys and limits in `session_context`, reach the store
-through `levels` and `checkpoints`, and reach other agents through `peers`.
+`merges`, `copies` and `checkpointing`. Those find their keys and limits in `session_context`, reach
+the store through `levels` and `checkpoints`, and reach other agents through `peers`.
 """
