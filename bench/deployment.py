@@ -35,6 +35,7 @@ class Spec:
     blocks: int
     clouds: int = 2
     tuning: str = "default"
+    mirror: bool = True  # if there are two clouds
 
     @property
     def size_bytes(self) -> int:
@@ -59,6 +60,7 @@ class Spec:
 
     def __str__(self) -> str:
         notes = ["one cloud"] * (self.clouds == 1) + [self.tuning] * (self.tuning != "default")
+        notes += ["no mirrors"] * (not self.mirror)
         return ", ".join([format_size(self.size_bytes), *notes])
 
 
@@ -156,7 +158,7 @@ async def deployed(
     work: Path, spec: Spec, stores: Sequence[Location] = ()
 ) -> AsyncIterator[Deployment]:
     """Start the agents of a full, warmed-up volume. One on disk is made only once for `work`."""
-    name = f"{spec.blocks}-blocks-{spec.clouds}-clouds-{spec.tuning}"
+    name = f"{spec.blocks}-blocks-{spec.clouds}-clouds-{spec.tuning}-mirror-{spec.mirror}"
     root = work / (f"{name}-emulated" if stores else name)
     ready, recipe = root / "ready", f"{root.absolute()} {spec.parameters}"
     if stores or not ready.exists() or ready.read_text() != recipe:
@@ -182,6 +184,7 @@ async def _prepare(deployment: Deployment) -> None:
         agents=[agent.invite() for agent in deployment.agents],
         passphrase=PASSPHRASE,
         tuning=spec.tuning,
+        mirror=spec.mirror and spec.clouds == 2,
     ) as volume:
         await fill(volume)
         await sustain(volume, spec.warm_up)

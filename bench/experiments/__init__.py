@@ -29,6 +29,7 @@ EXPERIMENTS = (
     "ext4",
     "plan",
     "economy",
+    "mirrors",
     "sync",
     "mount",
     "files",  # last, since it overwrites a volume that others share

@@ -36,7 +36,7 @@ def record():
             )
 
     async def scenario():
-        await world.create()
+        await world.create(mirror=True)
         world.network.taps.append(tap)
         for accesses in (FILL, PATTERNS["writes and discards"]):
             engine = await world.open()

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 from tests.simulation.disks import flipped
+from tests.simulation.losses import newcomer
 from tests.simulation.steps import BLOCKS, EVERY, content, fill
 from tests.simulation.watch import Watch, check_no_orphans
 from tests.simulation.world import SMALL, Host, World
@@ -86,17 +87,6 @@ async def check_whole(world, blocks=CONTENT):
     assert not world.engine.state.meta.copies_owed
     check_no_orphans(world)
     assert await world.engine.access(EVERY) == blocks
-
-
-def lose(host):
-    host.party.kill()
-    host.bucket.objects.clear()
-
-
-async def newcomer(world, cloud, bucket=None):
-    host = Host(world, cloud, bucket)
-    await host.start()
-    return await host.invite()
 
 
 async def replace_agent(world, old, progress=None):

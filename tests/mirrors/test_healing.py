@@ -9,11 +9,11 @@ from tests.mirrors.helpers import (
     DAMAGE,
     check_whole,
     damage_found,
-    newcomer,
     simulate,
     spoil,
 )
 from tests.simulation.loads import as_client, blocks_of, check_holds, load
+from tests.simulation.losses import newcomer
 from tests.simulation.steps import BLOCKS, EVERY, content, fill, orders_of, read_out
 from tests.simulation.world import BLOCK, World
 from twinveil import Access, AgentRefusedError, IntegrityError

@@ -9,14 +9,13 @@ from tests.mirrors.helpers import (
     CONTENT,
     DAMAGE,
     check_whole,
-    lose,
-    newcomer,
     replace_agent,
     simulate,
     spoil,
 )
 from tests.simulation.loads import as_client
 from tests.simulation.loop import Party
+from tests.simulation.losses import lose, newcomer
 from tests.simulation.steps import EVERY, content, fill, orders_of
 from tests.simulation.world import CLIENT, until_done_or_dead
 from twinveil import Access, AgentRefusedError, IntegrityError, StaleStateError
@@ -143,7 +142,12 @@ def test_an_agent_that_runs_on_over_an_emptied_store_is_replaced(emptied):
             await world.engine.access(EVERY)
         reopen(world)
         assert world.engine.state.plans
-        await world.roster().add(await newcomer(world, 0, old.bucket), None, old.address)
+        invite, dismissals = (
+            await newcomer(world, 0, old.bucket),
+            orders_of(world, m.Destroy, m.Leave),
+        )
+        await world.roster().add(invite, None, old.address)
+        assert not dismissals
         await check_whole(world)
 
     simulate(scenario)

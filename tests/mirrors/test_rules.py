@@ -13,13 +13,13 @@ from tests.mirrors.helpers import (
     check_whole,
     damage_found,
     every_slot_marked,
-    lose,
     replace_agent,
     simulate,
     spoil,
 )
 from tests.simulation import lies
 from tests.simulation.disks import MemoryStore, flipped
+from tests.simulation.losses import lose
 from tests.simulation.steps import EVERY, fill, orders_of, read_out
 from tests.simulation.world import CLIENT
 from twinveil import Access, AgentUnreachableError, IntegrityError

@@ -17,6 +17,7 @@ class Setup:
     agents: tuple[int, ...]  # the cloud of each agent
     midway: Callable[[World], Awaitable[object]] | None = None  # public, and makes no access
     blocks: int = BLOCKS
+    mirror: bool = False
 
     @property
     def clouds(self):
@@ -25,16 +26,26 @@ class Setup:
     async def create(self, world):
         for cloud in self.agents:
             Host(world, cloud)
-        await world.create(self.blocks, TUNING, self.clouds)
+        await world.create(self.blocks, TUNING, self.clouds, mirror=self.mirror)
 
 
-async def move_and_grow(world):
+def _empty(host):
+    for key in (*host.levels().values(), *host.mirrors().values()):
+        del host.bucket.objects[key]
+
+
+async def move_grow_and_lose(world):
+    """One agent's loss is left for a repair to find, and another's for the accesses."""
     await move_partitions(world.engine, 0, {0: 1, 1: 0})
     await world.roster().grow(2 * BLOCKS)
+    await world.settle()
+    _empty(world.hosts[2])
+    assert (await world.roster().repair()).repaired
+    _empty(world.hosts[0])
 
 
 SETUPS = {
     "two clouds": Setup(agents=(0, 1)),
     "one cloud": Setup(agents=(0,)),
-    "scaled out and grown": Setup(agents=(0, 0, 1, 1), midway=move_and_grow),
+    "scaled out and grown": Setup(agents=(0, 0, 1, 1), midway=move_grow_and_lose, mirror=True),
 }

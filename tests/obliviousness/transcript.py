@@ -46,6 +46,8 @@ class Transcript:
                     latest[source, target, message.op].extend(message.data)
             elif source == CLIENT and isinstance(message, m.Operation):
                 self._order(clouds[target], message)
+                if isinstance(message, m.Copy):  # a whole level, under a number used before
+                    latest.pop((target, list(clouds)[message.to], message.op), None)
                 for route in self._routes(target, message):
                     latest[*route, message.op] = data = bytearray()
                     payloads.append((*route, message, data))

@@ -30,4 +30,4 @@ def test_a_load_across_two_releases(old_code, tmp_path):  # noqa: F811
         assert b"upgrade Twinveil" in old("read", "-", code=1).stderr
         with Volume.open(old.folder, passphrase=PASSPHRASE) as volume:
             volume.load()
-            assert volume.read(0, 2**18) == b"".join(blocks).ljust(2**18, b"\0")
+            assert volume.pread(0, 2**18) == b"".join(blocks).ljust(2**18, b"\0")

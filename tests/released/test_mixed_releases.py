@@ -24,7 +24,11 @@ def test_a_volumes_life_across_two_releases(old, old_code, tmp_path):
     for party in agents if old == "agents" else (cli, moved):
         party.env |= old_code
     with running(*agents[:2]):
-        cli("init", "--size", "2MiB", "--agent", agents[0].invite(), "--agent", agents[1].invite())
+        init = ("init", "--size=2MiB", *(f"--agent={agent.invite()}" for agent in agents[:2]))
+        with cli.started(*init) as process:
+            said = process.communicate()[1]
+        assert process.returncode == 0, said
+        assert b"too old to keep mirrors" in said if old == "agents" else not said
         cli("put", "-", "/file", input=data)
         with agents[2]:
             cli("agents", "add", agents[2].invite())

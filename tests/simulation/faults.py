@@ -3,7 +3,7 @@
 import asyncio
 from collections import Counter
 
-from tests.simulation import lies
+from tests.simulation import lies, losses
 from tests.simulation.world import CLIENT
 from twinveil.oram.faults.checks import CHECK_RETRIES
 
@@ -15,6 +15,7 @@ class Faults:
         self.injected = Counter()
         self.callers = []
         self.liar = self.random.randrange(2)  # a cloud
+        self.may_rot = False  # only if the volume has mirrors throughout
         self._lasting = []
         kinds = [getattr(self, name) for name in sorted(vars(Faults)) if name.startswith("do_")]
         # Each run has its own mix: a rare bug often needs one fault many times, and no other.
@@ -22,6 +23,7 @@ class Faults:
 
     async def run(self):
         mean_seconds = self.random.choice([0.05, 0.2, 0.6])
+        self._kinds += [self.do_rot] * self.may_rot
         for _ in range(25):
             await asyncio.sleep(self.random.expovariate(1 / mean_seconds))
             fault = self.random.choice(self._kinds)
@@ -88,7 +90,10 @@ class Faults:
     def _may_fail_a_check(self):
         """More in a row than the client retries would rightly stop the volume."""
         spent = self.injected["corrupt_download"] + self.injected["lie_beside_an_outage"]
-        return spent < CHECK_RETRIES
+        return spent + self.may_rot < CHECK_RETRIES
+
+    def do_rot(self):
+        return self.may_rot and losses.rot(self.world, self.liar, self.random)
 
     def do_corrupt_download(self):
         if may := self._may_fail_a_check():

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 
-from tests.simulation import lies
+from tests.simulation import lies, losses
 from tests.simulation.faults import Faults
 from tests.simulation.loop import Party
 from tests.simulation.model import Model
@@ -65,6 +65,7 @@ class Run:
         self.calls_left = 14
         self.spares = []  # invites of agents that may join
         self.roster = None
+        self.switches_mirrors = False
         self.checkpoints = []  # for each one begun: calls made before it, and whether it returned
 
     async def main(self):
@@ -78,7 +79,9 @@ class Run:
             partitions=draw.randint(1, 3),
         )
         clouds = draw.choice([2, 2, 2, 1])
-        await world.create(draw.choice([1, 6, 20, 40]), tuning, clouds)
+        mirrors = draw.choice(["never", "always", "always", "at times"]) if clouds == 2 else "never"
+        self.switches_mirrors, self.faults.may_rot = mirrors == "at times", mirrors == "always"
+        await world.create(draw.choice([1, 6, 20, 40]), tuning, clouds, mirror=mirrors == "always")
         for _ in range(draw.choice([0, 0, 1, 3])):
             first = world.hosts[draw.randrange(clouds)]
             spare = Host(world, first.cloud, draw.choice([None, first.bucket]))
@@ -104,6 +107,8 @@ class Run:
         await self.check_restore()
         if clouds == 2 and draw.random() < 0.5:
             await self.check_rollbacks()
+        elif self.faults.may_rot:
+            await self.check_lost_cloud()
 
     def crash_during_recovery(self, party):
         if self.faults.injected and self.calls_left > 0 and self.random.random() < 0.25:
@@ -152,7 +157,14 @@ class Run:
                 await self.checkpoint(engine)
             elif draw < 0.06:
                 async with engine.paused():
-                    assert not (await check_levels(engine)).damage
+                    damage = (await check_levels(engine)).damage
+                    unmade = [x for x in damage if self.switches_mirrors and x.kind == "mirror"]
+                    assert len(damage) == len(unmade) or self.faults.injected["rot"]
+            elif draw > 0.8 and self.switches_mirrors:
+                await self.roster.set_mirror(self.random.random() < 0.6)
+                self.counts["mirrors switched"] += 1
+            elif draw > 0.95 and self.faults.may_rot:
+                await self.roster.repair()
             elif draw < 0.08:
                 await self.roster.grow(min(64, 2 * blocks))
                 self.counts["growths"] += 1
@@ -225,15 +237,32 @@ class Run:
         stash = engine.state.stash
         assert not stash.busy
         assert len(stash.places) + len(stash._free) == stash.cells - 1, "a stash cell has leaked"
+        if engine.state.meta.mirror:
+            self.counts["repairs"] += engine.state.meta.repairs
+            assert not (await self.world.roster().repair()).damage
         check_no_orphans(self.world)
 
-    async def check_restore(self):
+    async def check_lost_cloud(self):
+        """The survivor alone yields the last checkpoint, and then rebuilds the other cloud."""
+        world, cloud = self.world, self.random.randrange(2)
+        lost = next(x for x in world.engine.state.meta.members if x.cloud == cloud)
+        losses.lose(*lies.hosts_in(world, cloud))
+        await self.check_restore(one_is_lost=True)
+        roster = world.roster(partial(self.note_checkpoint, world.engine))
+        await roster.add(await losses.newcomer(world, cloud), None, lost.name)
+        await self.check_volume()
+        self.counts["clouds rebuilt"] += 1
+
+    async def check_restore(self, one_is_lost=False):
         """The recovery key alone brings back the last checkpoint that returned, or a later."""
         returned = [i for i, (_, done) in enumerate(self.checkpoints) if done]
         if not returned:
             return
         world = self.world
-        state = self.check_recent((await restored(world, timeout=60))[0], returned[-1])
+        database, _ = await restored(
+            world, one_is_lost=one_is_lost, timeout=5 if one_is_lost else 60
+        )
+        state = self.check_recent(database, returned[-1])
         which = int(state.meta.checkpoint_at) - 1
         self.expect(await self.read_out(state), calls=self.checkpoints[which][0])
         self.counts["restores"] += 1

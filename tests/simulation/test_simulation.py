@@ -26,6 +26,7 @@ def test_promises_hold_under_faults(first):
     faults = {name.removeprefix("do_") for name in vars(Faults) if name.startswith("do_")}
     assert faults | {"acknowledged accesses", "restores", "agents added", "growths"} <= set(counts)
     assert {"stale copies refused", "old checkpoints refused"} <= set(counts)
+    assert {"mirrors switched", "clouds rebuilt"} <= set(counts)
 
 
 def test_a_seed_replays_exactly():

@@ -87,7 +87,7 @@ def shared_evenly(homes: Sequence[int], leaving: Member, heirs: Sequence[Member]
     """An heir for each partition of an agent. Nobody is asked, since the agent may be dead."""
     owned = [p for p, agent in enumerate(homes) if agent == leaving.index]
     counts = [placement.Server(carried=homes.count(x.index)) for x in heirs]
-    chosen = placement.place([1] * len(owned), counts, None, placement.greedy)
+    chosen = placement.place([1] * len(owned), counts, None, placement.greedy) if owned else []
     return {p: heirs[i].index for p, i in zip(owned, chosen, strict=True)}
 
 

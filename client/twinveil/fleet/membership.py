@@ -75,7 +75,7 @@ class Membership:
         """It may have left already, and its heir may have its address."""
         meta = self._meta
         others = [x for x in meta.members if x.fingerprint != invite.fingerprint]
-        for candidates in (others, *([x] for x in reversed(meta.former) if x.joined)):
+        for candidates in (others, *([x] for x in reversed(meta.former) if x.joined or x.lost)):
             with contextlib.suppress(ValueError):
                 if (found := find_member(candidates, agent)).fingerprint != invite.fingerprint:
                     return found
@@ -110,7 +110,7 @@ class Membership:
             meta.former = [x for x in meta.former if x.certificate != member.certificate]
             meta.members.append(member)
 
-        if any(x.certificate == member.certificate and x.joined for x in meta.former):
+        if any(x.certificate == member.certificate and (x.joined or x.lost) for x in meta.former):
             await self._dismiss(member, m.Leave, self._engine.timeout)
         await self._engine.between_sessions(join)
         return member
@@ -197,9 +197,11 @@ class Membership:
             await spread(self._engine, member.cloud, others)
 
     async def _let_go(self, member: Member) -> None:
+        """A lost agent may run on over an emptied store, where it would now delete its heir's."""
         with contextlib.suppress(AgentUnreachableError, AgentRefusedError):
             shared = any(x.store == member.store for x in self._meta.members)
-            await self._dismiss(member, m.Leave if shared else m.Destroy, _DISMISSAL_SECONDS)
+            if not member.lost:
+                await self._dismiss(member, m.Leave if shared else m.Destroy, _DISMISSAL_SECONDS)
             member.joined = False
             self._engine.state.save_meta()
             await self._engine.durable()

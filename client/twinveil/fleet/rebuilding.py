@@ -93,6 +93,7 @@ async def hand_over(
         for partition, agent in moves.items():
             meta.placement[cloud][partition] = agent
         for member in lost:
+            member.lost = True
             drop(member)
         meta.copies_owed |= bool(uncopied)
 

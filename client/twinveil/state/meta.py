@@ -36,6 +36,7 @@ class Member(Model):
     store: bytes  # equal for agents that share a bucket
     tokens: tuple[bytes, ...] = ()  # the agent holds one of these; two only during a swap
     joined: bool = False  # the agent has certainly recorded the volume
+    lost: bool = False  # a former agent that was given up, and is told nothing more
 
     @property
     def name(self) -> str:

@@ -89,7 +89,8 @@ class Connection:
             if (reply := await self.carry_out(order)) is not None:
                 await self.client.send(encode(reply))
         except Exception as error:
-            raise as_refused(error, order.op) from error
+            # At once, or the order's payload could be refused first, as if it were unannounced.
+            self.tasks.fail(as_refused(error, order.op))
         finally:
             self._order_bytes -= frame_bytes
 
