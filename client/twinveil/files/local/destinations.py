@@ -11,7 +11,7 @@ from twinveil.files.catalogue.edit import overwriting_a_source, sources_by_targe
 from twinveil.files.catalogue.entries import Entry, Folder
 from twinveil.files.catalogue.paths import VolumePath, names_a_folder, parse, path_error, show
 from twinveil.files.catalogue.tree import Lookup, Tree
-from twinveil.files.local.download import Wanted
+from twinveil.files.local.delivery import Wanted
 from twinveil.files.local.exclusions import NOTHING, Exclusions
 from twinveil.files.local.folders import LocalPath
 from twinveil.files.local.sources import Found, scan
