@@ -180,12 +180,12 @@ async def test_replacing_or_removing_an_open_file_is_one_commit(replacing):
     """The calls are those that libfuse makes."""
     volume, hidden = await holding({A: b"new", B: b"old"}), (b".fuse_hidden0000000200000001",)
     operations = Operations(tree := tree_on(volume), pytest.fail)
-    call, commits = functools.partial(operations.call, Caller(1, 1)), volume.commits
+    call, commits = functools.partial(operations.call, Caller(1, 1, 1)), volume.commits
     handle = await call("open", B, 0)
     with pytest.raises(FileNotFoundError):
         await call("getattr", hidden)
     await call("rename", B, hidden, 0)
-    other = asyncio.create_task(operations.call(Caller(2, 2), "getattr", B))
+    other = asyncio.create_task(operations.call(Caller(2, 2, 2), "getattr", B))
     await asyncio.sleep(0)
     if replacing:
         await call("rename", A, B, 0)

@@ -1,12 +1,13 @@
 """Files that one handle changes in place, or appends to. Nobody else sees that before a commit."""
 
 import contextlib
+import errno
 from dataclasses import replace
 
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.edit import ConflictError, Edit
 from twinveil.files.catalogue.entries import File, empty_content, new_file
-from twinveil.files.catalogue.paths import VolumePath
+from twinveil.files.catalogue.paths import VolumePath, path_error
 from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
 from twinveil.files.opened.fetching import ReadAhead
 from twinveil.files.opened.working_copy import WorkingCopy
@@ -25,9 +26,9 @@ class UpdatedFile:
         self._catalogue, self._path, self._how = catalogue, path, how
         (draft := catalogue.draft()).put(path, PLANNED_FILE, exclusive=how == "x")
         self._old: File | None = None  # as it was opened, or last committed
-        if how == "r" or (how == "a" and catalogue.tree.find(path) is not None):
+        if how in "ra" and catalogue.tree.find(path) is not None:
             self._old = catalogue.tree.file(path)
-        else:
+        elif how != "r":
             require_fit(catalogue.volume, draft, 0)
         self._changed = self._old is None
         self._buffers = Buffers(catalogue, pad_to_bytes)
@@ -43,7 +44,7 @@ class UpdatedFile:
     async def begin(self) -> int:
         """Returns where the first write goes. It costs one transfer, whatever the file is like.
 
-        An append needs the last block only if that is not full, which the clouds must not learn.
+        The clouds must not learn that it is missing, or whether an append needs its last block.
         """
         await self._copy.require_tags()
         end = self.size_bytes if self._how == "a" else 0
@@ -51,6 +52,8 @@ class UpdatedFile:
             await self._copy.read(end - 1, 1)
         else:
             await self._buffers.exchange()
+        if self._how == "r" and self._old is None:
+            raise path_error(errno.ENOENT, self._path)
         return end
 
     async def read(self, start: int, length: int) -> bytes:

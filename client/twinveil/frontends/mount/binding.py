@@ -6,10 +6,12 @@ the handle of a removed file, and which of two times is being set. So this has i
 
 import ctypes
 import ctypes.util
+import itertools
 import os
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -23,6 +25,7 @@ Call = Callable[..., Any]  # takes a Caller, the name of one of the Operations, 
 
 _UTIME_NOW, _UTIME_OMIT = 2**30 - 1, 2**30 - 2
 _CAP_AUTO_INVAL_DATA, _CAP_HANDLE_KILLPRIV = 1 << 12, 1 << 20
+_FIRST_STAMP, _STAMPS = 0o10000, 2**31  # above any umask
 _MOST_THREADS = 64  # so that calls which wait for the clouds leave some for the others
 _CACHE_SECONDS = 3600  # nothing but the kernel's own calls changes the files
 
@@ -57,15 +60,24 @@ def _subject(path: bytes, info: Any) -> VolumePath | int:
 class _Callbacks:
     """Each has the name and the arguments that it has in libfuse."""
 
-    library: Any
-    call: Call
+    def __init__(self, library: Any, call: Call, *arguments: Any, **options: Any) -> None:
+        self._library, self._call, self._requests = library, call, itertools.count()
+        self._context = ctypes.CDLL(os.environ["FUSE_LIBRARY_PATH"]).fuse_get_context
+        self._context.restype = ctypes.POINTER(library.fuse_context)
+        super().__init__(*arguments, **options)
 
     def _do(self, name: str, *arguments: object) -> Any:
-        caller = Caller(threading.get_ident(), self.library.fuse_get_context()[2])
-        return self.call(caller, name, *arguments)
+        """libfuse fills the context anew for each request, and has no use for its umask. So a
+        stamp there tells which calls belong to one request.
+        """
+        context = self._context().contents
+        if context.umask < _FIRST_STAMP:
+            context.umask = _FIRST_STAMP + next(self._requests) % _STAMPS
+        caller = Caller(threading.get_ident(), context.pid, context.umask)
+        return self._call(caller, name, *arguments)
 
     def getattr_fuse_3(self, path: bytes, status: Any, info: Any) -> None:
-        self.library.set_st_attrs(status.contents, self._do("getattr", _subject(path, info)), True)
+        self._library.set_st_attrs(status.contents, self._do("getattr", _subject(path, info)), True)
 
     def readlink(self, path: bytes, buffer: Any, size: int) -> None:
         target = self._do("readlink", _path(path))[: size - 1] + b"\0"
@@ -75,7 +87,7 @@ class _Callbacks:
         info.contents.fh = self._do("opendir", _path(path))
 
     def readdir_fuse_3(self, _: None, buffer: Any, add: Any, __: int, info: Any, ___: int) -> None:
-        status = self.library.c_stat()
+        status = self._library.c_stat()
         for name, status.st_mode in self._do("readdir", info.contents.fh):
             add(buffer, name, status, 0, 0)  # with no offsets, libfuse keeps the whole listing
 
@@ -167,9 +179,7 @@ def serve(
     # mfusepy installs a callback only if this object has an attribute of its name.
     names = [name.removesuffix("_fuse_3") for name in vars(_Callbacks) if name[0] != "_"]
     wanted = SimpleNamespace(**dict.fromkeys(names, True), init_with_config=configure, use_ns=True)
-    mount = type(
-        "Mount", (_Callbacks, library.FUSE), {"library": library, "call": staticmethod(call)}
-    )
+    mount = partial(type("Mount", (_Callbacks, library.FUSE), {}), library, call)
     options: dict[str, object] = {"fsname": SUBTYPE, "subtype": SUBTYPE, "ro": read_only}
     if library.fuse_version_minor >= 12:  # before that, there was no limit
         options["max_threads"] = options["max_idle_threads"] = _MOST_THREADS

@@ -4,9 +4,9 @@ libfuse never removes such a file. It renames it to a hidden name, by which it g
 it. Here that rename removes the file, and the name lives only in memory, so no listing shows it and
 no crash leaves it behind.
 
-To replace an open file, libfuse hides it and then renames the other, on one thread. Those must be
-one commit, or a crash between them would leave no file at all. Nothing says whether a second step
-will follow, so the removal waits until the caller does something else, or for a moment.
+To replace an open file, libfuse hides it and then renames the other, in one request. Those must
+be one commit, or a crash between them would leave no file at all. Nothing says whether a second
+step will follow, so the removal waits until the caller does something else, or for a moment.
 """
 
 import asyncio
@@ -27,6 +27,7 @@ _WAIT_SECONDS = 0.25
 class Caller:
     thread: int  # libfuse's
     process: int  # the thread that made the system call
+    request: int  # of the kernel, for which libfuse may make several calls
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class HiddenFiles:
     def __init__(self, remove: Callable[[VolumePath], Awaitable[None]]) -> None:
         self._remove = remove
         self._files = WeakValueDictionary[bytes, OpenFile]()
-        self._tried: dict[int, VolumePath] = {}  # by thread: a hidden name that it just found free
+        self._tried: dict[int, tuple[Caller, VolumePath]] = {}  # each thread's last hidden name
         self._removals: dict[asyncio.Task[None], _Removal] = {}
 
     def get(self, path: VolumePath) -> OpenFile | None:
@@ -51,13 +52,11 @@ class HiddenFiles:
 
     def note_look_up(self, caller: Caller, path: VolumePath) -> None:
         if path and _HIDDEN_NAME.fullmatch(path[-1]):
-            self._tried[caller.thread] = path
-        else:
-            self._tried.pop(caller.thread, None)
+            self._tried[caller.thread] = caller, path
 
     def is_hiding(self, caller: Caller, target: VolumePath) -> bool:
-        """Whether a rename is libfuse's own. A program may use such a name too."""
-        return self._tried.pop(caller.thread, None) == target
+        """A program may use such a name too, but only libfuse looks it up in the same request."""
+        return self._tried.pop(caller.thread, None) == (caller, target)
 
     def hide(self, caller: Caller, path: VolumePath, name: bytes, file: OpenFile | None) -> None:
         """`file` is None if its last opener has just gone."""

@@ -90,6 +90,15 @@ def test_all_small_appends_cost_the_same(quick_fs, memory, added):
         assert memory.accesses == before + 2
 
 
+def test_opening_a_missing_file_costs_what_a_present_one_does(quick_fs, memory):
+    quick_fs.pipe("a", OLD)
+    before = memory.accesses
+    quick_fs.open("a", "r+b").close()
+    with pytest.raises(FileNotFoundError):
+        quick_fs.open("absent", "r+b")
+    assert memory.accesses == before + 2
+
+
 def test_a_flush_commits_and_a_failure_drops_only_what_followed(quick_fs):
     quick_fs.pipe("a", OLD)
     with quick_fs.open("a") as reader:

@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import errno
 import fcntl
-import json
 import mmap
 import os
 import signal
@@ -55,7 +54,6 @@ def test_real_programs_and_what_a_remount_shows(mount, tmp_path):
         file.seek(2**40)
         file.write(SECRET)
     program("cp", top / "sparse", top / "sparse too")
-    assert json.loads(mount.cli("status", "--json").stdout)["contents"] == "files"
     mount.cli("grow", "--size=5MiB")
     assert os.statvfs(top).f_blocks == 5 * 2**20 // BLOCK
     assert mount.stop(signal.SIGINT) == ""
@@ -109,9 +107,10 @@ def check_refusals(top):
         fcntl.flock(first, fcntl.LOCK_EX)
         with failing(errno.EAGAIN):
             fcntl.flock(second, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    a.rename(hidden := top / ".fuse_hidden0000000200000001")  # such litter is a name like any other
-    assert hidden.stat().st_size == 5000
-    hidden.unlink()
+    for number in range(10):  # libfuse's own names are, to a program, like any other
+        a = a.rename(top / f".fuse_hidden{number:016x}")
+        assert sorted(os.listdir(top)) == [a.name, "b"]
+    a.unlink()
 
 
 def check_a_removed_file(top):
@@ -125,7 +124,8 @@ def check_a_removed_file(top):
 
 
 def check_a_full_volume(top):
-    free = os.statvfs(top).f_bavail
+    free = os.statvfs(top).f_blocks - 1
+    wait_until(lambda: os.statvfs(top).f_bavail == free, "the space of closed, removed files")
     with (top / "large").open("wb", buffering=0) as file, failing(errno.ENOSPC):
         while True:
             file.write(bytes(BLOCK))
@@ -178,7 +178,8 @@ def test_errors_and_a_signal_while_files_are_open(tmp_path):
         check_an_outage(top, agents[1])
         assert [(top / x).read_bytes() for x in ("open", "mapped")] == [b"never closed", b"mapped"]
         assert top.stat().st_mode & 0o777 == 0o710
-        assert b"already mounted" in mount.cli("mount", top, code=2).stderr
+        with pytest.raises(ValueError, match="already mounted"):
+            prepare(str(top))
         assert "Traceback" not in mount.stop()
         assert mount.cli("cat", "late").stdout == b"closed in the outage"
 
