@@ -30,6 +30,7 @@ EXPERIMENTS = (
     "plan",
     "economy",
     "mirrors",
+    "checkpoints",
     "sync",
     "mount",
     "files",  # last, since it overwrites a volume that others share
