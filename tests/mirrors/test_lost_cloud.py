@@ -195,6 +195,20 @@ def test_an_agent_is_not_given_up_while_it_may_have_the_only_copy():
     simulate(scenario)
 
 
+def test_an_agent_that_was_given_up_is_still_read_out_if_its_heir_could_not_be_rebuilt():
+    async def scenario(world):
+        down, survivor = world.hosts
+        for key in survivor.mirrors().values():
+            spoil(survivor, key, DAMAGE["rotten"])
+        down.party.kill()
+        with pytest.raises(IntegrityError, match="rebuilt cloud lacks them"):
+            await replace_agent(world, down)
+        await down.start()
+        assert await salvaged(world) == CONTENT
+
+    simulate(scenario)
+
+
 def test_a_newcomer_must_never_have_served_the_other_cloud():
     async def scenario(world):
         former, other = world.hosts

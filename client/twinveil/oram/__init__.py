@@ -38,6 +38,10 @@ and authenticated) so that both checksums of it are zero, so a slot's checksum i
 which the client can work out from keys alone. The holder hashes the new level's checksums, and the
 client compares one hash.
 
+Mirrors. The shuffler also stores the level that it sends, so that either copy can mend the other.
+It knows the order, so a *mirror* is only ever read whole, and a copy that it sends counts only once
+the client has confirmed the receiver's hash.
+
 
 Reading order
 =============
@@ -47,7 +51,8 @@ Reading order
 3. Choosing: `plans`, `planner`, `pipeline`.
 4. What the clouds are sent: `sending`, `orders`, and in `crypto`: `keys`, `codeword`, `onion`,
    `answers`, `merge`.
-5. When things go wrong, in `faults`: `checks`, `history`, `checkpoints`, `padding`, `read_out`.
+5. When things go wrong, in `faults`: `checks`, `mirrors`, `history`, `checkpoints`, `padding`,
+   `read_out`.
 6. Filling a new volume without accesses: `loading`.
 
 
@@ -114,10 +119,14 @@ each guard in turn, and expects a test to fail.
 
 7. Only the client gives orders. The link between the clouds carries only payload that the client
    has announced. A level is written once. Nothing that one cloud is told reaches the other.
+   No slot of a mirror is named, and a copy is only staged until the client confirms it.
    Kept by `orders.session_keys`, `orders.read_orders`, `orders.merge_agents`,
-   `orders.expect_order`, `crypto.keys.Keys._derive`, `twinveil_agent.volume.peers.Peers.listen` and
+   `orders.expect_order`, `crypto.keys.Keys._derive`, `twinveil_agent.volume.peers.Peers.listen`,
+   `orders.copy_orders`, `twinveil_agent.volume.copies.stage` and
    `twinveil_agent.volume.levels.LevelStore.put`.
-   Held by `test_neither_cloud_is_told_what_is_the_others`, `test_a_peer_delivers_nothing_else` and
+   Held by `test_neither_cloud_is_told_what_is_the_others`, `test_a_peer_delivers_nothing_else`,
+   `test_a_mirror_is_only_read_whole_in_order_and_past_the_cache`,
+   `test_a_staged_copy_is_neither_stored_nor_served_before_its_hash_is_confirmed` and
    `test_a_level_is_replaced_only_by_a_later_attempt`.
 
 8. One history. An agent refuses any state older than one that it has seen, before a slot is named.
@@ -133,11 +142,13 @@ each guard in turn, and expects a test to fail.
    `test_a_close_reaches_the_honest_agent_whatever_the_liar_does`.
 
 9. A failed check stops the volume, after three retries past the agents' caches. Nothing is deleted.
-   The client cannot tell which cloud lied, and does not claim to.
+   The client cannot tell which cloud lied, and does not claim to. With mirrors, the plan's levels
+   are first hashed and repaired, and each level's first repair earns more retries.
    Kept by `crypto.answers.open_answers`, `pipeline.Pipeline.check_level`,
-   `faults.checks.CheckRetries.failed`, `faults.checks.CheckRetries.is_suspect` and
-   `pipeline.Pipeline.advance`.
-   Held by `test_a_volume_stops_after_three_retries_and_then_sends_and_deletes_nothing` and
+   `faults.checks.CheckRetries.failed`, `faults.checks.CheckRetries.is_suspect`,
+   `faults.checks.CheckRetries.repaired` and `pipeline.Pipeline.advance`.
+   Held by `test_a_volume_stops_after_three_retries_and_then_sends_and_deletes_nothing`,
+   `test_a_holder_that_keeps_losing_a_level_cannot_put_the_stop_off` and
    `test_a_deviation_is_caught_at_the_same_point_for_every_pattern`.
 
 10. Read-out is the only way on from a stale or stopped state. It fetches whole levels in a fixed

@@ -36,9 +36,13 @@ class ReadOut:
         self._skip_unreachable = skip_unreachable
         self._onions = Onions(old.meta.keys, old.parameters.slot_bytes)
         self._codewords = Codewords(old.meta.keys, old.parameters)
+        # Until its heir is rebuilt, an agent that was given up may come back with the only copy.
+        self._members = old.meta.members + [
+            x for x in old.meta.former if x.lost and old.meta.copies_owed
+        ]
         self._browsers = {
             x.index: Browser(dial, x, old.meta.keys.volume, old.parameters.slot_bytes, timeout)
-            for x in old.meta.members
+            for x in self._members
         }
         self._outages: dict[int, TwinveilError] = {}  # by agent, which is then not asked again
 
@@ -116,7 +120,7 @@ class ReadOut:
         meta, cloud = self._old.meta, level.holder ^ mirror
         placed = meta.placement[cloud][partition]
         slots, whole = await self._fetch_copy(part, placed, partition, level, mirror)
-        for other in (x.index for x in meta.members if x.cloud == cloud and x.index != placed):
+        for other in (x.index for x in self._members if x.cloud == cloud and x.index != placed):
             if not whole:
                 theirs, whole = await self._fetch_copy(part, other, partition, level, mirror)
                 slots = theirs if whole else slots
