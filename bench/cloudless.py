@@ -63,9 +63,7 @@ async def _serve(folder: Path) -> None:
     async with contextlib.AsyncExitStack() as stack:
         started = time.perf_counter()
         context = Context((await opening.unlock(stack, folder, PASSPHRASE))[1])
-        opened = {"open_seconds": time.perf_counter() - started}
-        disk_bytes = sum(path.stat().st_size for path in folder.iterdir())
-        print(json.dumps(opened | {"disk_bytes": disk_bytes}), flush=True)
+        print(json.dumps({"open_seconds": time.perf_counter() - started}), flush=True)
         for line in sys.stdin:
             started, cpu = time.perf_counter(), time.process_time()
             for done in range(0, int(line), _BATCH):

@@ -59,7 +59,7 @@ async def measure_costs(deployment: Deployment, accesses: int) -> Costs:
         stored_bytes=fmean(stored),
         biggest_level_bytes=biggest,
         client_disk_bytes=disk_bytes,
-        state_bytes=disk_bytes - _stash_bytes(deployment.folder),
+        state_bytes=disk_bytes - stash_bytes(deployment.folder),
     )
 
 
@@ -67,7 +67,7 @@ def _file_sizes(folders: Iterable[Path]) -> list[int]:
     return [x.stat().st_size for folder in folders for x in folder.rglob("*") if x.is_file()]
 
 
-def _stash_bytes(folder: Path) -> int:
+def stash_bytes(folder: Path) -> int:
     query = "SELECT sum(pgsize) FROM dbstat WHERE name IN (?, ?)"
     with contextlib.closing(sqlite3.connect(folder / STATE_FILE)) as database:
         return int(database.execute(query, (Table.CELLS.name, Table.LABELS.name)).fetchone()[0])

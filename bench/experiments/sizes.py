@@ -45,7 +45,7 @@ async def run(bench: Bench) -> Result:
 
 
 def plot(figures: dict[str, Any]) -> Figure:
-    points = figures["sizes"]["points"] + figures.get("large", {}).get("points", [])[-1:]
+    points = figures["sizes"]["points"]
     sizes = [format_size(x["blocks"] * BLOCK_BYTES) for x in points]
     figure, (traffic, time, opening) = panels(
         "Cost against volume size",
