@@ -7,6 +7,7 @@ later one how many accesses to make.
 import asyncio
 import json
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -19,19 +20,15 @@ from twinveil import AsyncVolume
 
 
 async def _create(folder: Path, blocks: int, block_bytes: int, load: bool, **options: Any) -> float:
-    """Returns the seconds that filling took."""
-    size, image = blocks * block_bytes, folder.with_name("image")
-    async with AsyncVolume.create(
-        folder, size, block_bytes, passphrase=PASSPHRASE, **options
-    ) as new:
-        if load:
-            with image.open("wb") as file:
-                file.writelines(contents(block, block_bytes) for block in range(blocks))
-        started = time.perf_counter()
-        await (new.load(image) if load else fill(new))
-        seconds = time.perf_counter() - started
-    image.unlink(missing_ok=True)
-    return seconds
+    """Returns the seconds that filling took. A load's source is a temporary file, in TMPDIR."""
+    options |= {"size": blocks * block_bytes, "block_size": block_bytes, "passphrase": PASSPHRASE}
+    with tempfile.TemporaryFile() as image:
+        image.writelines(contents(block, block_bytes) for block in range(blocks if load else 0))
+        image.seek(0)
+        async with AsyncVolume.create(folder, **options) as volume:
+            started = time.perf_counter()
+            await (volume.load(image) if load else fill(volume))
+            return time.perf_counter() - started
 
 
 def _age(volume: AsyncVolume) -> None:
