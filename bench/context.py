@@ -13,7 +13,7 @@ from tests.support.emulators import Location
 
 T = TypeVar("T")
 
-_QUICK_BLOCKS = {14: 2**8, 16: 2**9, 18: 2**10, 20: 2**11}
+_QUICK_BLOCKS = {14: 2**8, 16: 2**9, 18: 2**10}
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,6 @@ from twinveil_protocol.transport.websocket import TlsDialer
 from twinveil_protocol.wire.channel import Channel, Dialer
 
 MERGE_MEMORY_BYTES = 256 * 2**20
-_FULLY_WARMED_BLOCKS = 2**18
-_SHORT_WARM_UP = 2**16
 
 
 @dataclass(frozen=True)
@@ -54,8 +52,6 @@ class Spec:
     @property
     def warm_up(self) -> int:
         """Two periods from the start, every top level has its final size."""
-        if self.blocks > _FULLY_WARMED_BLOCKS:
-            return _SHORT_WARM_UP
         return max(0, 2 * self.period - self.blocks)
 
     def __str__(self) -> str:
