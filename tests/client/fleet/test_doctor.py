@@ -44,8 +44,8 @@ def test_one_provider_is_a_warning_and_links_and_stores_have_latencies(cli):
     assert found["healthy"]
     timed = [x["subject"].split()[0] for x in found["findings"] if x["seconds"] is not None]
     assert sorted(timed) == ["link"] * 4 + ["store"] * 2
-    (warning,) = found["warnings"]
-    assert "one provider" in warning
+    warning, unexported = found["warnings"]
+    assert "one provider" in warning and "no recovery file" in unexported
     assert "acme" in warning
 
 

@@ -61,7 +61,7 @@ def _levels(found: "Checked") -> str:
 
 
 def _way_out_of_rot(found: "Checked") -> str:
-    if found.mirrors or any(x.kind == "checkpoint" for x in found.damage):
+    if found.mirrors or all(x.kind == "checkpoint" for x in found.damage):
         return (
             f"found damage in {len(found.damage)} of the stored objects. "
             "`twinveil repair` mends each from the other cloud's copy"
