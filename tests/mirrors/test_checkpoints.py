@@ -58,6 +58,22 @@ def test_check_finds_and_repair_mends_pieces_and_pinned_levels():
     simulate(scenario)
 
 
+@pytest.mark.parametrize("damage", ["one bit", "missing"])
+def test_a_store_that_loses_its_manifests_too_is_made_whole(damage):
+    async def scenario(world):
+        await two_checkpoints(world)
+        host, other = world.hosts
+        for key in [x for x in host.bucket.objects if x.startswith("data/")]:
+            spoil(host, key, DAMAGE[damage])
+        await world.open()
+        assert not (await world.roster().repair()).damage
+        await check_whole(world, LATER)
+        lose(other)
+        await check_restores(world)
+
+    simulate(scenario)
+
+
 @pytest.mark.parametrize("old", ["lost", "alive"])
 def test_an_heir_alone_yields_both_checkpoints(old):
     async def scenario(world):

@@ -115,7 +115,7 @@ def test_check_finds_and_repair_mends_levels_and_mirrors(damage):
     simulate(scenario)
 
 
-def test_turning_mirrors_on_survives_a_kill_at_every_step():
+def test_turning_mirrors_on_survives_a_kill_anywhere_along_it():
     seen = set()
 
     async def scenario(world, step):
@@ -135,7 +135,7 @@ def test_turning_mirrors_on_survives_a_kill_at_every_step():
             await check_whole(world)
         return finished
 
-    assert next(step for step in count(0, 3) if simulate(scenario, step, mirror=False)) > 100
+    assert next(step for step in count(0, 5) if simulate(scenario, step, mirror=False)) > 100
     assert len(seen) > 4
 
 

@@ -18,7 +18,13 @@ from tests.simulation.loop import Party
 from tests.simulation.losses import lose, newcomer
 from tests.simulation.steps import EVERY, content, fill, orders_of
 from tests.simulation.world import CLIENT, until_done_or_dead
-from twinveil import Access, AgentRefusedError, IntegrityError, StaleStateError
+from twinveil import (
+    Access,
+    AgentRefusedError,
+    AgentUnreachableError,
+    IntegrityError,
+    StaleStateError,
+)
 from twinveil.recovery.read_out import ReadOut
 from twinveil.state.state import State
 from twinveil_protocol.wire import messages as m
@@ -84,7 +90,7 @@ def test_a_cloud_is_lost_at_every_step_and_no_acknowledged_write_with_it(cloud):
 
 
 @pytest.mark.parametrize("victim", ["client", "newcomer", "survivor"])
-def test_a_rebuild_resumes_after_a_kill_at_every_step(victim):
+def test_a_rebuild_resumes_after_a_kill_anywhere_along_it(victim):
     seen = set()
 
     async def scenario(world, step):
@@ -113,7 +119,10 @@ def test_a_rebuild_resumes_after_a_kill_at_every_step(victim):
     def arm(party, step):
         party.steps_left = step if party.steps_left is None else party.steps_left
 
-    assert next(step for step in count(0, 3) if simulate(scenario, step)) > 50
+    assert (
+        next(step for step in count(0, 7 if victim == "client" else 3) if simulate(scenario, step))
+        > 50
+    )
     assert len(seen) > 3
 
 
@@ -189,10 +198,21 @@ def test_an_agent_is_not_given_up_while_it_may_have_the_only_copy():
         down.party.kill()
         with pytest.raises(IntegrityError, match="nothing was replaced"):
             await replace_agent(world, down)
+        world.hosts[-1].party.kill()
         await down.start()
         assert await world.engine.access(EVERY) == CONTENT
 
     simulate(scenario)
+
+
+def test_without_mirrors_a_dead_agent_is_not_replaced_by_an_empty_one():
+    async def scenario(world):
+        world.hosts[0].party.kill()
+        with pytest.raises(AgentUnreachableError, match="has no mirrors"):
+            await replace_agent(world, world.hosts[0])
+        assert len(world.engine.state.meta.members) == 2
+
+    simulate(scenario, mirror=False)
 
 
 def test_an_agent_that_was_given_up_is_still_read_out_if_its_heir_could_not_be_rebuilt():

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from twinveil.engine.engine import Engine
-from twinveil.errors import AgentRefusedError, AgentUnreachableError
+from twinveil.errors import AgentRefusedError, AgentUnreachableError, TwinveilError
 from twinveil.fleet.balancing import members_of, shared_evenly, spread
 from twinveil.fleet.growth import reserve
 from twinveil.fleet.moving import move_partitions
@@ -120,28 +120,38 @@ class Membership:
     ) -> Member | None:
         """An agent whose store the newcomer shares. A false claim to one is refused."""
         claimants = [x for x in self._meta.members if x.store == newcomer.store]
-        claimed, provable = next(iter(claimants), None), not lost
-        try:
-            if provable and leaving is not None:
-                timeout = min(self._engine.timeout, SIGN_OF_LIFE_SECONDS)
-                await ask_agent(self._engine.dial, leaving, timeout, lambda _: asyncio.sleep(0))
-            if provable:
-                sharer = await proven_sharer(self._engine, newcomer)
-        except (AgentUnreachableError, AgentRefusedError):
-            if leaving is None:
-                raise
-            provable = False
-        if not provable:
-            # The user has named the cloud, so all that is at stake is whether the levels are there.
-            sharer = None if not claimed or await lacks_levels(self._engine, newcomer) else claimed
-            orphaned = claimants and all(x in lost for x in claimants)
-            if sharer is None and orphaned and await is_emptied(self._engine, newcomer):
-                return None
-        if claimed is not None and sharer is None:
-            raise ValueError(
-                f"{newcomer.title} reports the same store as {claimed.title}, but does not see "
-                "what that one writes. If its store is a copy, give it an empty one instead"
+        outage: TwinveilError | None = None
+        if not lost:
+            try:
+                return await self._proven_sharer(newcomer, leaving, claimants)
+            except (AgentUnreachableError, AgentRefusedError) as error:
+                if leaving is None:
+                    raise
+                outage = error
+        # The user has named the cloud, so all that is at stake is whether the levels are there.
+        if claimants and not await lacks_levels(self._engine, newcomer):
+            return claimants[0]
+        if claimants and not (
+            all(x in lost for x in claimants) and await is_emptied(self._engine, newcomer)
+        ):
+            raise _false_claim(newcomer, claimants[0])
+        if outage is not None and not self._meta.mirror:
+            raise type(outage)(
+                f"{outage}. This volume has no mirrors, so that agent is needed, or one on its "
+                "store. If both are lost, `twinveil salvage --skip-unreachable` saves the rest"
             )
+        return None
+
+    async def _proven_sharer(
+        self, newcomer: Member, leaving: Member | None, claimants: list[Member]
+    ) -> Member | None:
+        if leaving is not None:
+            timeout = min(self._engine.timeout, SIGN_OF_LIFE_SECONDS)
+            await ask_agent(self._engine.dial, leaving, timeout, lambda _: asyncio.sleep(0))
+        claimed = next(iter(claimants), None)
+        sharer = await proven_sharer(self._engine, newcomer)
+        if claimed is not None and sharer is None:
+            raise _false_claim(newcomer, claimed)
         return sharer
 
     async def _try_peer_links(self, member: Member) -> None:
@@ -150,9 +160,12 @@ class Membership:
             async with self._engine.paused():
                 await self._engine.in_session(lambda session: session.try_peer_links(member))
         except AgentUnreachableError:
-            if member.index not in self._meta.placement[member.cloud]:
-                await self._engine.between_sessions(partial(self._drop, member))
+            await self._drop_if_idle(member)
             raise
+
+    async def _drop_if_idle(self, newcomer: Member | None) -> None:
+        if newcomer is not None and newcomer.index not in self._meta.placement[newcomer.cloud]:
+            await self._engine.between_sessions(partial(self._drop, newcomer))
 
     async def remove(self, agent: str) -> None:
         """Repeating a removal that was interrupted finishes it."""
@@ -171,7 +184,11 @@ class Membership:
     ) -> None:
         engine, meta = self._engine, self._meta
         if lost:
-            await hand_over(engine, lost, heir, self._drop)
+            try:
+                await hand_over(engine, lost, heir, self._drop)
+            except TwinveilError:
+                await self._drop_if_idle(heir)
+                raise
         elif member in meta.members:
             await self._move_away(member, heir)
             await engine.between_sessions(partial(self._drop, member))
@@ -230,3 +247,10 @@ class Membership:
         readdress([moved], agent, address)
         await ask_agent(self._engine.dial, moved, self._engine.timeout, lambda _: asyncio.sleep(0))
         await self._engine.between_sessions(partial(readdress, self._meta.members, agent, address))
+
+
+def _false_claim(newcomer: Member, claimed: Member) -> ValueError:
+    return ValueError(
+        f"{newcomer.title} reports the same store as {claimed.title}, but does not see what that "
+        "one writes. If its store is a copy, give it an empty one instead"
+    )
