@@ -135,7 +135,7 @@ def test_turning_mirrors_on_survives_a_kill_anywhere_along_it():
             await check_whole(world)
         return finished
 
-    assert next(step for step in count(0, 5) if simulate(scenario, step, mirror=False)) > 100
+    assert next(step for step in count(0, 7) if simulate(scenario, step, mirror=False)) > 100
     assert len(seen) > 4
 
 

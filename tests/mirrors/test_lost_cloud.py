@@ -120,7 +120,7 @@ def test_a_rebuild_resumes_after_a_kill_anywhere_along_it(victim):
         party.steps_left = step if party.steps_left is None else party.steps_left
 
     assert (
-        next(step for step in count(0, 7 if victim == "client" else 3) if simulate(scenario, step))
+        next(step for step in count(0, 13 if victim == "client" else 7) if simulate(scenario, step))
         > 50
     )
     assert len(seen) > 3

@@ -287,7 +287,7 @@ def test_one_cloud_lies_in_every_repair_message_while_the_other_is_down_a_while(
             (x.partition, x.level) for x in await damage_found(world) if x.agent == honest.address
         }
         assert not fresh & wrong
-        await world.roster().repair()
-        await check_whole(world)
+        assert not (await world.roster().repair()).damage
+        assert await world.engine.access(EVERY) == CONTENT
 
     simulate(scenario)

@@ -98,7 +98,7 @@ class HostedVolume:
             await self._history.save(
                 token=order.token, size_bytes=claim.size_bytes, share_bytes=claim.share_bytes
             )
-            await checkpoints.load_pins(level_store.levels)
+            await checkpoints.load_pins([*level_store.levels, *level_store.mirrors.levels])
             await checkpoints.drop_unfinished(order.checkpoints_begun)
             await level_store.sweep(set(order.live) | checkpoints.pinned)
             if not order.mirrored:
