@@ -53,6 +53,9 @@ def test_files_open_and_go_on(sample, addresses, tmp_path):
             volume.set_agent_address(name, address)
         check = volume.check()
         assert check.levels and not check.damage
+        volume.set_mirror(True)
+        mirrored = volume.check()
+        assert mirrored.mirrors and not mirrored.damage and check.mirrors == 0
         volume.read_blocks(list(range(BLOCKS)) * 8)  # merges the old levels into new ones
     assert_holds(sample / "files", samples.AT_END, tmp_path / "copy")
     with TwinveilFileSystem(sample / "files", passphrase=PASSPHRASE) as fs:
