@@ -105,14 +105,6 @@ class State:
             if level.digest is not None
         ]
 
-    def save_pins(self) -> None:
-        """Note the levels of a checkpoint just taken, so that they too can be checked later."""
-        self.journal.put(Table.META, PINS_ROW, msgpack.packb(self.proven_levels()))
-
-    def pins(self) -> list[ProvenLevel]:
-        row = self.journal.get(Table.META, PINS_ROW)
-        return [] if row is None else list(msgpack.unpackb(row, use_list=False))
-
     def save_load_records(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Changes to the records that take effect only when the load is finished."""
         self.journal.put(Table.META, LOAD_RECORDS_ROW, msgpack.packb(list(changes.items())))

@@ -16,7 +16,6 @@ A young slot takes as much work as the oldest that could be in its place: the pa
 wear are computed all the same, and then zeroed.
 """
 
-import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,12 +56,10 @@ class Onions:
         self.cloud_pads = [PadKey(keys.cloud_pad(cloud), slot_bytes) for cloud in (0, 1)]
         self._client_pad = PadKey(keys.client_pad(), slot_bytes)
         self._prf = Cipher(algorithms.AES256(keys.tweak()), modes.ECB())
-        self._local = threading.local()  # an encryptor is costly to make, and not to be shared
 
     def _tweaks(self, purpose: int, slots: Slots, which: Ints, builds: Ints) -> Rows:
         """AES-CBC-MAC, a PRF at this fixed length, of two blocks: the slot, then the layer."""
-        if (aes := getattr(self._local, "aes", None)) is None:
-            aes = self._local.aes = self._prf.encryptor()
+        aes = self._prf.encryptor()  # a new one, since threads cannot share it
         first = np.empty((len(slots), 2), "<i8")
         first[:, 0] = slots.salt
         first[:, 1] = slots.birth << 32 | slots.name & 0xFFFFFFFF
