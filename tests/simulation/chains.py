@@ -19,7 +19,7 @@ from tests.simulation.scenario import OUTAGE, Run, agents_complaints
 from tests.simulation.steps import BLOCKS, checkpoint, content, fill, read_out, restored
 from tests.simulation.watch import Watch
 from tests.simulation.world import BLOCK, CLIENT, World, until_done_or_dead
-from twinveil import Access, NoCheckpointError, StaleStateError
+from twinveil import Access, LocalStateError, NoCheckpointError, StaleStateError
 from twinveil.engine.checkpoints.attempt import Attempt
 from twinveil.engine.checkpoints.mending import check_pieces
 from twinveil.oram.faults import checkpoints as policy
@@ -125,15 +125,21 @@ class AutomaticRun(Run):
             state = State(self.world.journal(), self.world.randomness())
             state.meta.checkpoints = "auto"
             state.save_meta()
-            await state.journal.commit()
-        await super().client(party)
+            try:
+                await state.journal.commit()
+            except LocalStateError:  # the disk is full for now
+                return await asyncio.sleep(1)
+        return await super().client(party)
 
     async def one_call(self, engine):
         draw = self.random
         value = draw.choice([None, b"", draw.randbytes(40), draw.randbytes(5000)])
         with contextlib.suppress(*OUTAGE):
-            await write_records(engine, {bytes([draw.randrange(4)]): value})
+            await self.change_records(engine, {bytes([draw.randrange(4)]): value})
         await super().one_call(engine)
+
+    async def change_records(self, engine, changes):
+        await write_records(engine, changes)
 
     async def check_salvage(self):
         """Before the folder is used again, since it might as well have been lost."""
@@ -165,6 +171,9 @@ class AutomaticRun(Run):
 
     async def check_rollbacks(self):
         """`tests.malicious.test_lies_in_checkpoints` has these."""
+
+    async def check_lost_cloud(self):
+        """`tests.mirrors.test_checkpoints` has this."""
 
 
 def run_seed(seed):

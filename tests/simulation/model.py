@@ -21,10 +21,10 @@ class Model:
             return Access(block, discard=True)
         return Access(None) if kind < 0.65 else Access(block)
 
-    async def access(self, engine, accesses):
+    async def access(self, engine, accesses, contents="blocks"):
         call = [accesses, None]
         self.calls.append(call)
-        call[1] = await engine.access(accesses)
+        call[1] = await engine.access(accesses, contents)
         return call[1]
 
     def check(self, calls=None):

@@ -135,9 +135,15 @@ class Run:
         self.roster = self.world.roster(partial(self.note_checkpoint, engine))
         with contextlib.suppress(*OUTAGE):
             await engine.start()
-            await asyncio.gather(*(self.caller(engine) for _ in range(self.random.randint(1, 3))))
+            await self.work(engine)
         if self.random.random() < 0.5:
             await engine.close()
+
+    async def work(self, engine):
+        await asyncio.gather(*(self.caller(engine) for _ in range(self.random.randint(1, 3))))
+
+    async def access(self, engine, accesses):
+        await self.model.access(engine, accesses)
 
     async def caller(self, engine):
         while self.calls_left > 0 and self.random.random() > 0.04:
@@ -173,7 +179,7 @@ class Run:
             else:
                 count = self.random.randint(1, 8)
                 accesses = [self.model.random_access(self.random, blocks) for _ in range(count)]
-                await self.model.access(engine, accesses)
+                await self.access(engine, accesses)
                 self.counts["acknowledged accesses"] += count
         except OUTAGE:
             self.counts["calls that timed out"] += 1

@@ -11,6 +11,7 @@ from twinveil.api.closed_volume import ClosedVolumeOperations
 from twinveil.api.loading import Loading, as_records
 from twinveil.api.reports import Stats, Status, status_of
 from twinveil.api.upkeep import Upkeep
+from twinveil.engine.rate.records import check_fit
 from twinveil.links.backoff import DEFAULT_TIMEOUT
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.plans import Access
@@ -19,7 +20,6 @@ from twinveil.recovery.new_volume import Options
 from twinveil.setup import arguments, opening
 from twinveil.state.folder import PathLike
 from twinveil.state.meta import CheckpointMode
-from twinveil.state.records import limit_bytes
 from twinveil.state.state import Contents
 from twinveil.state.wrapping import check_passphrase
 from twinveil_protocol.support.concurrency import finish
@@ -56,6 +56,7 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         mirror: bool | None = None,
         checkpoints: CheckpointMode | None = None,
         timeout: float = DEFAULT_TIMEOUT,
+        rate: float | None = None,
     ) -> "Opening":
         """Create a volume in the new or empty folder `path`, and return it open.
 
@@ -72,6 +73,8 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         With `checkpoints="auto"` one is taken every few minutes and at each close. With "manual",
         only `checkpoint` takes one. The default is "auto" with invites, unless an agent is too old,
         which is logged as a warning. Asking for "auto" raises AgentRefusedError instead.
+
+        `rate` is as for `open`, and is not remembered.
 
         Raises VolumeExistsError if the folder is not empty.
         """
@@ -97,11 +100,16 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
                 checkpoints=checkpoints,
             )
 
-        return Opening(_assemble(create))
+        return Opening(_assemble(create, arguments.rate(rate)))
 
     @staticmethod
     def open(
-        path: PathLike, *, passphrase: str, timeout: float = DEFAULT_TIMEOUT, connect: bool = True
+        path: PathLike,
+        *,
+        passphrase: str,
+        timeout: float = DEFAULT_TIMEOUT,
+        connect: bool = True,
+        rate: float | None = None,
     ) -> "Opening":
         """Open the volume in the folder `path`, and finish what the last process left unfinished.
 
@@ -109,13 +117,18 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         is contacted until a call needs one, so that a volume whose agent has died or moved can be
         opened and mended.
 
+        With `rate`, it makes that many accesses a second until it is closed: those that wait, and
+        else dummies. The clouds then learn neither when it is used nor how much.
+
         Raises VolumeNotFoundError, WrongPassphraseError, or VolumeLockedError if the volume is open
         elsewhere.
         """
         check_passphrase(passphrase)
         seconds = arguments.seconds(timeout)
+        if (rate := arguments.rate(rate)) is not None and not connect:
+            raise ValueError("a constant rate needs the agents at once, so connect must be True")
         return Opening(
-            _assemble(lambda s: opening.open_volume(s, path, passphrase, seconds, connect))
+            _assemble(lambda s: opening.open_volume(s, path, passphrase, seconds, connect), rate)
         )
 
     @staticmethod
@@ -126,19 +139,24 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
         passphrase: str,
         addresses: Mapping[str, str] | None = None,
         timeout: float = DEFAULT_TIMEOUT,
+        rate: float | None = None,
     ) -> "Opening":
         """Take a volume over from its newest checkpoint, given its recovery file. Returns it open.
 
         No level is copied. `path` is a new or empty folder, or one of this volume, which is brought
         up to date if another has overtaken it. Every other folder of the volume is then out of
-        date. `addresses` maps agents that have moved to their new addresses.
+        date. `addresses` maps agents that have moved to their new addresses. `rate` is as for
+        `open`.
 
         Raises StaleStateError, and changes nothing, if accesses followed that checkpoint: close the
         volume where it is open, or use `restore` if that folder is lost.
         """
         check_passphrase(passphrase)
         options = Options(passphrase, arguments.seconds(timeout), None, False, None)
-        return Opening(_assemble(lambda s: attach(s, key_file, path, addresses or {}, options)))
+        rate = arguments.rate(rate)
+        return Opening(
+            _assemble(lambda s: attach(s, key_file, path, addresses or {}, options), rate)
+        )
 
     async def close(self) -> None:
         """Finish planned work if possible, and unlock the folder. Closing twice is harmless.
@@ -262,28 +280,24 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
     def check_records(self, changes: Mapping[bytes, bytes | None], *, spare_bytes: int = 0) -> None:
         """Raise VolumeFullError unless `write_records(changes)` would leave `spare_bytes` free."""
         self._engine.check_running()
-        self._engine.state.records.check(as_records(changes), limit_bytes(self.size), spare_bytes)
+        check_fit(self._engine.state, as_records(changes), spare_bytes)
 
     async def write_records(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Set records, or delete them with None: durably, and all or nothing.
 
         It costs no access, and marks the volume as one that holds files. Raises VolumeFullError if
-        the records would outgrow their limit.
+        the records would outgrow their limit. At a constant rate it waits for a tick.
         """
-        checked = as_records(changes)
-        engine, state = self._engine, self._engine.state
-        engine.check_running()
-        engine.context.check_not_loading()
-        engine.check_contents("files")
-        state.records.update(checked, limit_bytes(self.size))
-        state.contents = "files"
-        state.save_progress()
-        await engine.durable()
+        await self._engine.write_records(as_records(changes))
 
 
-async def _assemble(build: Callable[[AsyncExitStack], Awaitable[opening.Parts]]) -> AsyncVolume:
+async def _assemble(
+    build: Callable[[AsyncExitStack], Awaitable[opening.Parts]], rate: float | None
+) -> AsyncVolume:
     async with AsyncExitStack() as stack:
         parts = await build(stack)
+        if rate is not None:
+            await parts.engine.keep_rate(rate)
         parts.stack = stack.pop_all()
     return AsyncVolume(parts)
 

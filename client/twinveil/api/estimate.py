@@ -12,12 +12,14 @@ from twinveil.oram.ledger.entries import Entries, ranges
 from twinveil.oram.ledger.ledger import HIT_BYTES
 from twinveil.oram.ledger.paged_map import page_slots
 from twinveil.oram.parameters import Parameters, Tuning
+from twinveil.oram.rate.pace import Pace
 from twinveil.oram.schedule import Level, Partition, Schedule
 from twinveil.setup import arguments
 from twinveil_protocol.support.human import cited, format_size
 from twinveil_protocol.wire import limits
 
 MAX_SIZE_BYTES = 2**50
+_SECONDS_PER_DAY = 86_400
 _DAYS_PER_MONTH = 365.25 / 12
 
 # Typical encoded sizes. Together they come to about 1% of the traffic at 4 KiB.
@@ -83,6 +85,9 @@ class Estimate:
         accesses_per_day: The use that the cost is for.
         monthly_cost: Dollars for "storage", "egress", "requests" and "agents", and their "total".
         mirror: Whether the figures count mirrors.
+        rate: The constant rate that the cost is for, in accesses a second, or None.
+        checkpoint_bytes_per_day: What the client uploads for automatic checkpoints at that rate,
+            and one cloud forwards to the other. Without a rate they are not counted, and it is 0.
     """
 
     size: int
@@ -105,6 +110,8 @@ class Estimate:
     accesses_per_day: float
     monthly_cost: dict[str, float]
     mirror: bool = False
+    rate: float | None = None
+    checkpoint_bytes_per_day: float = 0
 
 
 @dataclass(frozen=True)
@@ -126,18 +133,26 @@ def estimate_volume(
     mirror: bool | None = None,
     accesses_per_day: float = 0,
     prices: Prices | None = None,
+    rate: float | None = None,
 ) -> Estimate:
     """Work out a volume's traffic, storage and cost, without creating it or contacting anyone.
 
     `size`, `block_size`, `tuning` and `mirror` are as for `Volume.create`, but any size up to 1 PiB
     is accepted, even one past what a volume supports. `accesses_per_day` and `prices` affect only
-    the monthly cost.
+    the monthly cost. A constant `rate` takes the place of `accesses_per_day`, and adds the cost of
+    its checkpoints.
     """
     if arguments.integer("size", size, 1, 2**200) > MAX_SIZE_BYTES:
         raise ValueError(f"size must be at most {format_size(MAX_SIZE_BYTES)}")
     _check_amount("accesses_per_day", accesses_per_day)
     clouds = arguments.integer("clouds", clouds, 1, 2)
     parameters = arguments.parameters_for(size, block_size, clouds, tuning, MAX_SIZE_BYTES)
+    pieces_per_day = 0.0
+    if (rate := arguments.rate(rate)) is not None:
+        if accesses_per_day:
+            raise ValueError("a constant rate fixes the accesses a day: give only one of the two")
+        pace, accesses_per_day = Pace.choose(parameters, rate), rate * _SECONDS_PER_DAY
+        pieces_per_day = _SECONDS_PER_DAY / (pace.piece_ticks * pace.tick_seconds)
     mirrored = arguments.mirror(mirror, clouds) is not False
     copies = 2 if mirrored else 1
     merges, width = _merges(parameters), parameters.slot_bytes
@@ -150,10 +165,15 @@ def estimate_volume(
     # An agent's cache only lowers this: a GET for each slot read, and one for each source.
     gets = sum(x.presence + x.per_access * len(x.sources) for x in merges)
     puts = copies * sum(x.per_access for x in merges)
+    pieces = pieces_per_day * _DAYS_PER_MONTH
+    forwarded = (clouds - 1) * pieces
+    piece_requests = clouds * pieces * prices.puts + forwarded * prices.gets
     cost = {
         "storage": stored / 1e9 * prices.storage,
-        "egress": accesses * (received + between) / 1e9 * prices.egress,
-        "requests": accesses * (puts * prices.puts + gets * prices.gets) / 1e6,
+        "egress": (accesses * (received + between) + forwarded * limits.PIECE_BYTES)
+        / 1e9
+        * prices.egress,
+        "requests": (accesses * (puts * prices.puts + gets * prices.gets) + piece_requests) / 1e6,
         "agents": clouds * prices.agent,
     }
     return Estimate(
@@ -177,6 +197,8 @@ def estimate_volume(
         accesses_per_day=accesses_per_day,
         monthly_cost=cost | {"total": sum(cost.values())},
         mirror=mirrored,
+        rate=rate,
+        checkpoint_bytes_per_day=pieces_per_day * limits.PIECE_BYTES,
     )
 
 

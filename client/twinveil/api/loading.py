@@ -60,7 +60,7 @@ class Loading:
         state, parameters = self._engine.state, self._engine.state.parameters
         size = arguments.integer("size", size, 0, 2**63)
         is_used = state.accesses or state.load is not None or self._engine.context.loading
-        if is_used or size > parameters.size_bytes:
+        if is_used or state.pace is not None or size > parameters.size_bytes:
             return False
         accesses = -(-size // parameters.block_bytes)
         return is_cheaper(parameters, padded_blocks(parameters, size), accesses)

@@ -12,7 +12,7 @@ class Stats:
     """Totals since the volume was opened, from `Volume.stats`.
 
     Attributes:
-        accesses: Accesses answered.
+        accesses: Accesses answered, with the dummies of a constant rate.
         bytes_sent: Counted at the client's sockets, TLS included.
         bytes_received: Counted in the same way.
         bytes_between_clouds: The slots that the client ordered moved, without framing.
@@ -70,6 +70,7 @@ class Status:
         explicit_checkpoint_at: The time of the last one that `checkpoint` took, or None.
         recovery_file: "none" if none is known to have been exported, "outdated" if the agents or
             the passphrase have changed since, or else "current".
+        rate: The constant rate at which it is open, in accesses a second, or None.
     """
 
     id: str
@@ -94,6 +95,7 @@ class Status:
     checkpoints: CheckpointMode = "manual"
     explicit_checkpoint_at: datetime | None = None
     recovery_file: RecoveryFile = "none"
+    rate: float | None = None
 
 
 def _moment(seconds: float | None) -> datetime | None:
@@ -129,4 +131,5 @@ def status_of(state: State) -> Status:
         checkpoints=meta.checkpoints,
         explicit_checkpoint_at=_moment(meta.explicit_checkpoint_at),
         recovery_file=meta.recovery_file,
+        rate=None if state.pace is None else state.pace.rate,
     )

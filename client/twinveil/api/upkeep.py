@@ -26,13 +26,13 @@ class Upkeep:
 
     async def settle(self) -> None:
         """Run every merge that is due now, instead of when the volume is next idle."""
-        async with self._engine.paused(settle=True):
-            pass
+        await self._engine.settle()
 
     async def checkpoint(self) -> None:
         """Store the sealed state in the clouds, for `restore`. Later calls wait for it.
 
-        This *explicit* checkpoint stays until the next, whatever automatic ones are taken.
+        This *explicit* checkpoint stays until the next, whatever automatic ones are taken. The
+        clouds see that it was asked for, also at a constant rate.
         """
         async with self._engine.paused(settle=True):
             await take_checkpoint(self._engine, time.time())

@@ -65,6 +65,7 @@ class Volume:
         mirror: bool | None = None,
         checkpoints: CheckpointMode | None = None,
         timeout: float = DEFAULT_TIMEOUT,
+        rate: float | None = None,
     ) -> "Volume":
         """Create a volume in the new or empty folder `path`, and return it open.
 
@@ -82,6 +83,8 @@ class Volume:
         only `checkpoint` takes one. The default is "auto" with invites, unless an agent is too old,
         which is logged as a warning. Asking for "auto" raises AgentRefusedError instead.
 
+        `rate` is as for `open`, and is not remembered.
+
         Raises VolumeExistsError if the folder is not empty.
         """
         return _on_own_thread(
@@ -95,12 +98,18 @@ class Volume:
                 mirror=mirror,
                 checkpoints=checkpoints,
                 timeout=timeout,
+                rate=rate,
             )
         )
 
     @staticmethod
     def open(
-        path: PathLike, *, passphrase: str, timeout: float = DEFAULT_TIMEOUT, connect: bool = True
+        path: PathLike,
+        *,
+        passphrase: str,
+        timeout: float = DEFAULT_TIMEOUT,
+        connect: bool = True,
+        rate: float | None = None,
     ) -> "Volume":
         """Open the volume in the folder `path`, and finish what the last process left unfinished.
 
@@ -108,11 +117,16 @@ class Volume:
         is contacted until a call needs one, so that a volume whose agent has died or moved can be
         opened and mended.
 
+        With `rate`, it makes that many accesses a second until it is closed: those that wait, and
+        else dummies. The clouds then learn neither when it is used nor how much.
+
         Raises VolumeNotFoundError, WrongPassphraseError, or VolumeLockedError if the volume is open
         elsewhere.
         """
         return _on_own_thread(
-            AsyncVolume.open(path, passphrase=passphrase, timeout=timeout, connect=connect)
+            AsyncVolume.open(
+                path, passphrase=passphrase, timeout=timeout, connect=connect, rate=rate
+            )
         )
 
     @staticmethod
@@ -123,19 +137,26 @@ class Volume:
         passphrase: str,
         addresses: Mapping[str, str] | None = None,
         timeout: float = DEFAULT_TIMEOUT,
+        rate: float | None = None,
     ) -> "Volume":
         """Take a volume over from its newest checkpoint, given its recovery file. Returns it open.
 
         No level is copied. `path` is a new or empty folder, or one of this volume, which is brought
         up to date if another has overtaken it. Every other folder of the volume is then out of
-        date. `addresses` maps agents that have moved to their new addresses.
+        date. `addresses` maps agents that have moved to their new addresses. `rate` is as for
+        `open`.
 
         Raises StaleStateError, and changes nothing, if accesses followed that checkpoint: close the
         volume where it is open, or use `restore` if that folder is lost.
         """
         return _on_own_thread(
             AsyncVolume.attach(
-                key_file, path, passphrase=passphrase, addresses=addresses, timeout=timeout
+                key_file,
+                path,
+                passphrase=passphrase,
+                addresses=addresses,
+                timeout=timeout,
+                rate=rate,
             )
         )
 
@@ -278,7 +299,7 @@ class Volume:
         """Set records, or delete them with None: durably, and all or nothing.
 
         It costs no access, and marks the volume as one that holds files. Raises VolumeFullError if
-        the records would outgrow their limit.
+        the records would outgrow their limit. At a constant rate it waits for a tick.
         """
         self._thread.run(self._volume.write_records(changes))
 
@@ -291,7 +312,8 @@ class Volume:
     def checkpoint(self) -> None:
         """Store the sealed state in the clouds, for `restore`. Later calls wait for it.
 
-        This *explicit* checkpoint stays until the next, whatever automatic ones are taken.
+        This *explicit* checkpoint stays until the next, whatever automatic ones are taken. The
+        clouds see that it was asked for, also at a constant rate.
         """
         self._thread.run(self._volume.checkpoint())
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from twinveil_protocol.support.durations import parse_duration
-from twinveil_protocol.support.human import parse_size
+from twinveil_protocol.support.human import cited, parse_size
 
 STANDARD_STREAM = "-"
 
@@ -36,6 +36,30 @@ def _duration(text: str) -> float:
         return parse_duration(text)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
+
+
+def _rate(text: str) -> float:
+    """The API checks it too, but only after the passphrase was asked for."""
+    try:
+        rate = float(text)
+    except ValueError:
+        rate = 0
+    if not 0.01 <= rate <= 1e6:
+        raise typer.BadParameter(
+            f"give a number of accesses a second, from 0.01 to 1000000, not {cited(text)}"
+        )
+    return rate
+
+
+def rate_option(help: str) -> Any:
+    """For `Annotated[float | None, ...]`: accesses a second."""
+    return typer.Option(parser=_rate, metavar="N", help=help)
+
+
+Rate = Annotated[
+    float | None,
+    rate_option("Make N accesses a second, used or not, so that the clouds cannot tell which."),
+]
 
 
 def recovery_file(name: str) -> Path:

@@ -3,5 +3,5 @@
 Start with `engine`, which callers use. `admission` hands their accesses to the ORAM's pipeline, and
 `reconnection` keeps a `session` up. Within one, the `dispatcher` gives durable plans to the
 `reader` and the `merger`. `checkpoints` runs by the clock and at close, and `witness` after it.
-`loading` fills a new volume.
+`loading` fills a new volume, and `rate` keeps a constant rate.
 """

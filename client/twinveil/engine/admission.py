@@ -29,23 +29,33 @@ class Admission:
     async def wait_in_line(self, waiter: Call | Pause) -> Any:
         """Until a call is answered, or a pause is granted."""
         self.queue[waiter] = None
+        if isinstance(waiter, Pause) and self._context.state.pace is not None:
+            # The clouds see a pause begin. Behind the calls, it would show how many there were.
+            self.queue.move_to_end(waiter, last=False)
         try:
             return await self._context.waiters.wait(waiter)
         except BaseException:
             self.queue.pop(waiter, None)
             raise
 
+    @property
+    def pause(self) -> Pause | None:
+        """The one that is first in line."""
+        head = next(iter(self.queue), None)
+        return head if isinstance(head, Pause) else None
+
     async def run(self) -> None:
+        """Until a constant rate begins, and `twinveil.engine.rate.ticker` takes over."""
         loop, pipeline = asyncio.get_running_loop(), self._pipeline
         idle_since = loop.time()
-        while True:
+        while self._context.state.pace is None:
             head = next(iter(self.queue), None)
             busy = head is not None or pipeline.unanswered
             idle_since = _BUSY if busy else min(idle_since, loop.time())
             if isinstance(head, Pause):
-                await self._grant(head)
+                await self.grant(head)
             elif head is not None and (room := pipeline.room):
-                pipeline.plan_accesses(self._take(room))
+                pipeline.plan_accesses(self.take(room))
                 await asyncio.sleep(0)
             elif busy or not pipeline.scheduler.due:
                 await self._changed.next()
@@ -57,7 +67,7 @@ class Admission:
                 pipeline.plan_due_merges(IDLE_MERGES)
                 await self._changed.next()
 
-    def _take(self, room: int) -> list[tuple[Access, Answer]]:
+    def take(self, room: int) -> list[tuple[Access, Answer]]:
         """The next accesses in line, up to the first pause."""
         batch: list[tuple[Access, Answer]] = []
         while len(batch) < room and isinstance(call := next(iter(self.queue), None), Call):
@@ -96,7 +106,7 @@ class Admission:
             except WrongContentsError as error:
                 call.fail(error)
 
-    async def _grant(self, pause: Pause) -> None:
+    async def grant(self, pause: Pause) -> None:
         while not pause.future.done():
             if pause.settle:
                 self._pipeline.plan_due_merges(SETTLING_MERGES)

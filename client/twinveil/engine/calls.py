@@ -46,6 +46,15 @@ class Call(Waiter):
             self.succeed(self._results)
 
 
+class RecordWrite(Waiter):
+    """Changes to the records that wait for a tick. `apply` makes them."""
+
+    def __init__(self, size_bytes: int, apply: Callable[[], None]) -> None:
+        super().__init__()
+        self.size_bytes = size_bytes
+        self.apply = apply
+
+
 class Pause(Waiter):
     """A request to have the volume to oneself, with no plan unfinished."""
 
@@ -81,6 +90,11 @@ class Waiters:
             raise
         finally:
             del self._waiting[waiter]
+
+    async def served(self, *kinds: type[Waiter]) -> None:
+        """Wait until all of these kinds who wait now have their answer, or an error."""
+        if futures := [x.future for x in self._waiting if isinstance(x, kinds)]:
+            await asyncio.wait(futures)
 
     def give_up(self, backoff: Backoff, error: Callable[[], TwinveilError]) -> None:
         """Only the callers give up. Their plans stay, and finish when the outage is over."""

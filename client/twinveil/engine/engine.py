@@ -7,9 +7,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 from twinveil.engine.admission import Admission
-from twinveil.engine.calls import Call, Pause, Waiter
+from twinveil.engine.calls import Call, Pause, RecordWrite, Waiter
 from twinveil.engine.checkpoints.checkpointer import Checkpointer
 from twinveil.engine.context import Context
+from twinveil.engine.rate.records import RecordChanges, check_fit
+from twinveil.engine.rate.ticker import Ticker
 from twinveil.engine.reconnection import Reconnection
 from twinveil.engine.session import Session
 from twinveil.engine.witness import have_witnessed
@@ -17,6 +19,8 @@ from twinveil.errors import LocalStateError, TwinveilError, VolumeClosedError
 from twinveil.links.backoff import Backoff
 from twinveil.links.links import Links
 from twinveil.oram.plans import Access
+from twinveil.oram.rate.pace import Pace
+from twinveil.state.records import limit_bytes
 from twinveil.state.state import Contents, State
 from twinveil_protocol.support.concurrency import Tasks, finish
 from twinveil_protocol.wire.channel import Dialer
@@ -39,6 +43,7 @@ class Engine:
         self._admission = Admission(self.context)
         self._reconnection = Reconnection(self.context, lambda: Links(self.dial), timeout)
         self.checkpoints = Checkpointer(self, lambda: self._reconnection.has_connected)
+        self._ticker: Ticker | None = None
         self._tasks = Tasks()
         for loop in (
             self._admission.run,
@@ -70,11 +75,55 @@ class Engine:
         results: list[bytes] = await self._admission.wait_in_line(call)
         return results
 
+    async def write_records(self, changes: RecordChanges) -> None:
+        """Returns once they are durable. At a constant rate they first wait for a tick."""
+        state = self.state
+
+        def check() -> None:
+            self.check_contents("files")
+            check_fit(state, changes)
+
+        def apply() -> None:
+            check()
+            state.records.update(changes, limit_bytes(state.parameters.size_bytes))
+            state.contents = "files"
+            state.save_progress()
+
+        self.check_running()
+        self.context.check_not_loading()
+        if self._ticker is None:
+            apply()
+            await self.durable()
+        else:
+            check()
+            await self._ticker.records.write(changes, apply)
+
+    async def keep_rate(self, rate: float) -> None:
+        """From now until it is closed, make `rate` accesses a second, used or not."""
+        self.context.check_not_loading()
+        async with self.paused(settle=True):
+            await self.checkpoints.make_way()
+            pace = Pace.choose(self.state.parameters, rate)
+            self.state.keep_pace(pace)
+            self.pipeline.scheduler.put_nothing_off()
+            allowance = self.checkpoints.allowance(pace)
+            self._ticker = Ticker(self.context, self._admission, pace, allowance)
+            self._tasks.spawn(self._or_stop(self._ticker.run))
+            self._tasks.spawn(self._or_stop(self.checkpoints.run_paced))
+
+    async def settle(self) -> None:
+        """At a constant rate no merge is ever left due, and a pause would show the call."""
+        self.check_running()
+        if self._ticker is None:
+            async with self.paused(settle=True):
+                pass
+
     @contextlib.asynccontextmanager
     async def paused(self, *, settle: bool = False) -> AsyncIterator[None]:
         """Enter once all earlier calls and their plans are finished. Later calls wait.
 
-        With `settle`, every due merge is run first.
+        With `settle`, every due merge is run first. At a constant rate it goes ahead of the calls
+        that are still in line.
         """
         self._reconnection.asked = True
         pause = Pause(settle)
@@ -123,6 +172,8 @@ class Engine:
             if context.disk_failing or (failing and context.has_plans):
                 self.checkpoints.missed("the volume was closed during an outage")
             else:
+                if self._ticker is not None:
+                    await self._waiters.served(Call, RecordWrite)
                 async with self.paused():
                     await self.checkpoints.at_close()
                     self._stop(VolumeClosedError("the volume is closed"))

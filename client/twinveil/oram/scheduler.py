@@ -5,7 +5,8 @@ never shown the stash, a block id or the kind of an access.
 
 Reads go first. A due merge waits for idle time, so that a burst costs one block an access. Under
 sustained load it starts just before its partition's slack runs out, and so overlaps with reads
-instead of blocking them; partitions reach that point one at a time.
+instead of blocking them; partitions reach that point one at a time. At a constant rate there is no
+idle time and no burst, so a merge is urgent as soon as it is due.
 """
 
 import heapq
@@ -33,6 +34,10 @@ class Scheduler:
         self._due: dict[int, int] = {}  # partition -> the size of its next level
         for partition in partitions:
             self.update(partition)
+
+    def put_nothing_off(self) -> None:
+        """For a constant rate. Call when no merge is due."""
+        self._urgent_at = self._due_at
 
     def room(self, unanswered: int, unfinished_merges: int) -> int:
         """How many waiting accesses to plan now, as one batch with one commit to the disk.

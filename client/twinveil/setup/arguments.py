@@ -1,6 +1,7 @@
 """Checks on what callers pass in. All raise ValueError, and all run before anything is sent."""
 
 import math
+import numbers
 import operator
 import sys
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 
 from twinveil.oram.parameters import PRESETS, Parameters, Tuning
 from twinveil.oram.plans import Access
+from twinveil.oram.rate.pace import LEAST_RATE, MOST_RATE
 from twinveil_protocol.support.human import cited, format_size
 from twinveil_protocol.wire import limits
 from twinveil_protocol.wire.arrays import Buffer
@@ -59,6 +61,18 @@ def seconds(timeout: float) -> float:
     if not isinstance(timeout, int | float) or not timeout > 0:
         raise ValueError(f"timeout must be a positive number of seconds, not {cited(timeout)}")
     return math.inf if timeout > sys.float_info.max else float(timeout)
+
+
+def rate(value: Any) -> float | None:
+    if value is None:
+        return None
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not LEAST_RATE <= value <= MOST_RATE:
+        raise ValueError(
+            f"rate must be a number of accesses a second, from {LEAST_RATE} to {MOST_RATE}, "
+            f"not {cited(value)}"
+        )
+    return float(value)
 
 
 def block_count(size: int, block_size: int, most_blocks: int = limits.MAX_BLOCKS) -> int:

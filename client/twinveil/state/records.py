@@ -32,6 +32,11 @@ def _cost(key: bytes, value: bytes | None) -> int:
     return 0 if value is None else len(key) + len(value) + _OVERHEAD_BYTES
 
 
+def changes_cost_bytes(changes: Mapping[bytes, bytes | None]) -> int:
+    """No less than they take in a delta, which names a deleted record too."""
+    return sum(_cost(key, value or b"") for key, value in changes.items())
+
+
 class Records:
     def __init__(self, journal: Journal) -> None:
         self.values: dict[bytes, bytes] = {}
@@ -51,6 +56,11 @@ class Records:
         self.step_bytes = records_step_bytes(used_bytes, self.step_bytes, floor_bytes, most_bytes)
         self._journal.put(Table.META, STEP_ROW, self.packed_step())
         return max(floor_bytes, self.step_bytes)
+
+    def present_step_bytes(self, floor_bytes: int, most_bytes: int) -> int:
+        """The step that a base would have now. It is staged."""
+        self.padded_bytes(self._used_bytes, floor_bytes, most_bytes)
+        return self.step_bytes
 
     def packed_step(self) -> bytes:
         return self.step_bytes.to_bytes(8)

@@ -102,6 +102,15 @@ def encoded(rows: Iterable[Row]) -> Iterator[bytes]:
         yield value
 
 
+def in_whole_pieces(stream: Iterable[bytes]) -> Iterator[bytes]:
+    """With padding at its end, so that the last piece is as large as the others."""
+    size_bytes = ENTRY.size
+    for data in stream:
+        size_bytes += len(data)
+        yield data
+    yield from encoded([padding(-size_bytes % PIECE_BYTES)])
+
+
 def take_rows(pending: bytearray) -> Iterator[Row]:
     """Take the rows that are whole off the start of a stream."""
     while len(pending) >= ENTRY.size:

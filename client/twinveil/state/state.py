@@ -18,6 +18,8 @@ from twinveil.oram.loading.record import Load
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.plans import MergePlan, ReadPlan, decode_plan
 from twinveil.oram.randomness import Randomness
+from twinveil.oram.rate.catalogue import reserve_bytes
+from twinveil.oram.rate.pace import Pace
 from twinveil.oram.schedule import Level, Partition
 from twinveil.oram.slot_map import NO_BLOCK, PartitionMaps
 from twinveil.oram.stash import NOWHERE, SCRATCH, Stash
@@ -27,7 +29,7 @@ from twinveil.state.journal import Journal
 from twinveil.state.ledgers import Ledgers
 from twinveil.state.meta import Meta
 from twinveil.state.positions import Positions
-from twinveil.state.records import Records
+from twinveil.state.records import Records, limit_bytes
 from twinveil_protocol.wire.arrays import Ints
 
 Contents = Literal["blocks", "files"]
@@ -67,6 +69,8 @@ class State:
         self.ledgers = Ledgers(journal, self.partitions, lambda: self.parameters, random)
         self._changed: dict[int, bool] = {}  # partitions, and whether more than reads changed them
         self.on_plan: Callable[[ReadPlan | MergePlan], None] = lambda _: None
+        self.pace: Pace | None = None  # of a constant rate, which lasts until the volume is closed
+        self._reserve_bytes = 0
         journal.before_commit = self._stage_changed
 
     @classmethod
@@ -118,7 +122,14 @@ class State:
 
     @property
     def record_room_bytes(self) -> int:
-        return records_floor_bytes(self.parameters, self.accesses)
+        """The least that a base pads the records to, and at a constant rate also the most."""
+        floor_bytes = records_floor_bytes(self.parameters, self.accesses)
+        return min(floor_bytes + self._reserve_bytes, limit_bytes(self.parameters.size_bytes))
+
+    def keep_pace(self, pace: Pace) -> None:
+        most_bytes = limit_bytes(self.parameters.size_bytes)
+        step_bytes = self.records.present_step_bytes(self.record_room_bytes, most_bytes)
+        self.pace, self._reserve_bytes = pace, reserve_bytes(step_bytes)
 
     def load_maps(self, partition: Partition) -> PartitionMaps:
         """Copies of all its slot maps, whole."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from twinveil.cli.options import size_option
+from twinveil.cli.options import rate_option, size_option
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.tunings import Mirror, Preset, recommended
 from twinveil.cli.terminal.output import table
@@ -24,8 +24,9 @@ def plan(
     size: Annotated[int, size_option("Up to 1PiB. Rounded up to whole blocks.")],
     block_size: Annotated[int, size_option("From 1KiB to 1MiB.")] = 4096,
     accesses_per_day: Annotated[
-        float, typer.Option(metavar="N", help="Blocks read or written.")
-    ] = 100_000,
+        float | None, typer.Option(metavar="N", help="Blocks read or written. [default: 100000]")
+    ] = None,
+    rate: Annotated[float | None, rate_option("Instead, a constant N accesses a second.")] = None,
     tuning: Annotated[Preset, typer.Option(help="As for init.")] = Preset.default,
     clouds: Annotated[int, typer.Option(metavar="1|2", help="On one, the client shuffles.")] = 2,
     mirror: Mirror = None,
@@ -38,6 +39,10 @@ def plan(
     """Estimate what a full volume would cost. It needs no volume and no passphrase."""
     from twinveil import Prices, estimate_volume
 
+    if rate is not None and accesses_per_day is not None:
+        raise ValueError("give --rate or --accesses-per-day, not both")
+    if accesses_per_day is None:
+        accesses_per_day = 100_000 if rate is None else 0
     given = {
         "storage": price_storage,
         "egress": price_egress,
@@ -53,6 +58,7 @@ def plan(
             tuning=preset.value,
             mirror=mirror,
             accesses_per_day=accesses_per_day,
+            rate=rate,
             prices=Prices(**{name: price for name, price in given.items() if price is not None}),
         )
         for preset in Preset
@@ -78,6 +84,18 @@ def _comparison(estimates: "dict[Preset, Estimate]", best: Preset) -> list[tuple
             )
         )
     return rows
+
+
+def _rate_rows(found: "Estimate") -> list[tuple[str, str]]:
+    if found.rate is None:
+        return []
+    uplink = found.bytes_sent * found.rate + found.checkpoint_bytes_per_day / 86_400
+    data = format_size(found.rate * found.block_size)
+    return [
+        ("Constant rate", f"{found.rate:,.10g} a second, enough for {data}/s of data"),
+        ("  checkpoints", f"{format_size(found.checkpoint_bytes_per_day)} a day, if automatic"),
+        ("  uplink", f"{uplink * 8 / 1e6:,.2f} Mbit/s, all the time"),
+    ]
 
 
 def _rows(found: "Estimate") -> list[tuple[str, str]]:
@@ -107,6 +125,7 @@ def _rows(found: "Estimate") -> list[tuple[str, str]]:
         ("  up", traffic(found.bytes_sent)),
         ("  down", traffic(found.bytes_received)),
         *(between if found.clouds == 2 else []),
+        *_rate_rows(found),
         (
             "Cloud storage",
             f"{format_size(found.stored_bytes)}, "

@@ -4,6 +4,7 @@ Accesses wait only for the cut. Each later step is a short piece of work in the 
 done again in the next session if that one ends.
 """
 
+import asyncio
 import itertools
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import AbstractAsyncContextManager
@@ -18,6 +19,7 @@ from twinveil.engine.context import Context
 from twinveil.engine.session import Session
 from twinveil.errors import TwinveilError
 from twinveil.links.link import FailedCheckError
+from twinveil.oram.rate.pace import CUT_SECONDS
 from twinveil.state import snapshot
 from twinveil.state.chain import record
 from twinveil.state.chain.changes import Changes
@@ -62,6 +64,8 @@ class Attempt:
         self, host: Host, changes: Changes, draft: Draft, now: float, *, explicit: bool
     ) -> None:
         self._host, self._changes, self._draft = host, changes, draft
+        self.turn: Callable[[], Awaitable[None]] | None = None  # each piece waits for it, if set
+        self._made_at = asyncio.get_running_loop().time()
         self._state = state = host.context.state
         self._now, self._explicit = now, explicit
         self._agents = _roster(state)
@@ -88,6 +92,8 @@ class Attempt:
 
     async def cut(self) -> None:
         self._id = await next_id(self._host, self._count)
+        if self._state.pace is not None:
+            await asyncio.sleep(self._made_at + CUT_SECONDS - asyncio.get_running_loop().time())
         await self._step(self._cut)
 
     async def _cut(self, session: Session) -> None:
@@ -105,7 +111,9 @@ class Attempt:
         """`passes` are those of the draft, encoded."""
         self._beside_accesses = beside_accesses
         first, last = snapshot.encoded(self._first), snapshot.encoded(self._records)
-        stream = itertools.chain(first, passes, last)
+        stream: Iterable[bytes] = itertools.chain(first, passes, last)
+        if self._state.pace is not None:
+            stream = snapshot.in_whole_pieces(stream)
         segment = await self._upload(snapshot.sealed_pieces(self._state, self._id, stream))
         whole = await self._step(partial(self._complete, segment))
         self._adopt(segment)
@@ -135,7 +143,9 @@ class Attempt:
     async def _upload(self, sealed: Iterator[bytes]) -> Segment:
         most = _PIECES_BESIDE_ACCESSES if self._beside_accesses else _PIECES_ALONE
         numbered, hashes, size_bytes = enumerate(sealed), list[bytes](), 0
-        while batch := list(itertools.islice(numbered, most)):
+        while batch := list(itertools.islice(numbered, most if self.turn is None else 1)):
+            if self.turn is not None:
+                await self.turn()
             with self._host.context.transfer(
                 min(most * PIECE_BYTES, len(batch) * len(batch[0][1]))
             ):

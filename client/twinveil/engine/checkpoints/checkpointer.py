@@ -1,6 +1,7 @@
 """Takes a volume's automatic checkpoints: by the clock, at close, and when a caller asks for one.
 
-`twinveil.oram.faults.checkpoints` says why none is ever skipped for want of changes.
+`twinveil.oram.faults.checkpoints` says why none is ever skipped for want of changes. At a constant
+rate one follows another without a gap, and each piece waits for its tick.
 """
 
 import asyncio
@@ -8,6 +9,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 
 from twinveil.engine.checkpoints.attempt import Attempt, Host
 from twinveil.engine.checkpoints.mending import heal_pieces, known_chain
@@ -15,17 +17,23 @@ from twinveil.engine.checkpoints.pieces import knows_chains
 from twinveil.engine.session import Session
 from twinveil.errors import AgentRefusedError, TwinveilError
 from twinveil.oram.faults import checkpoints as policy
+from twinveil.oram.rate.catalogue import Allowance, changes_bytes
+from twinveil.oram.rate.pace import Pace
 from twinveil.state.chain.changes import Changes
 from twinveil.state.chain.draft import Draft, Spooled
 from twinveil.state.chain.record import Baseline, Chain
 from twinveil.state.meta import CheckpointMode
-from twinveil.state.snapshot import Row, encoded
+from twinveil.state.snapshot import Row, encoded, record_rows
 
 log = logging.getLogger("twinveil")
 
 OLD_AGENTS = "automatic checkpoints need agents newer than release 0.1.0"
 
 _PARTS_PER_COMMIT = 4
+
+
+class _InTheWayError(Exception):
+    """A checkpoint waits for a tick, and none will come until another checkpoint is done."""
 
 
 class Checkpointer:
@@ -38,6 +46,8 @@ class Checkpointer:
         self._automatic = asyncio.Event()
         self._timed: asyncio.Task[None] | None = None
         self._is_cut = False  # the timed one, which then needs no further pause
+        self._in_the_way = False  # the timed one, which then waits for no further tick
+        self._has_failed = False  # the timed one
         self._closing = False
         # No attempt of an earlier process is still on its way.
         state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, Chain.load(state).begun)
@@ -83,8 +93,10 @@ class Checkpointer:
         return await self._host.in_session(ask)
 
     async def make_way(self) -> None:
-        """Call while paused. A timed checkpoint is waited for if it is cut, and else given up."""
+        """Call while paused. A timed checkpoint is given up, unless it can end without a tick."""
         if (timed := self._timed) is not None:
+            self._in_the_way = True
+            self._host.context.changed.notify()
             if not self._is_cut:
                 timed.cancel()
             await asyncio.wait([timed])
@@ -124,11 +136,39 @@ class Checkpointer:
         while True:
             await self._automatic.wait()
             await asyncio.sleep(policy.PERIOD_SECONDS)
-            if self.is_due:
+            if self.is_due and self._state.pace is None:
                 await self.take_timed()
 
+    def allowance(self, pace: Pace) -> Allowance:
+        """Call as a constant rate begins. If earlier changes fit no delta, a base comes next."""
+        changes = self._changes
+        logged_bytes = record_rows(changes.records())[1]
+        if logged_bytes > changes_bytes(pace.burst_bytes, changes.accesses):
+            self.start_afresh()
+            logged_bytes = 0
+        return Allowance(pace.burst_bytes, logged_bytes, changes.accesses)
+
+    async def run_paced(self) -> None:
+        context = self._host.context
+        while True:
+            await self._automatic.wait()
+            await self._tick(context.ticks + 1, lambda: False)
+            if self.is_due:
+                await self.take_timed()
+                if self._has_failed:
+                    await asyncio.sleep(policy.PERIOD_SECONDS)
+
+    async def _tick(self, count: int, sooner: Callable[[], bool]) -> None:
+        context = self._host.context
+        await context.changed.until(lambda: context.ticks >= count or sooner())
+
+    async def _turn(self, pace: Pace) -> None:
+        await self._tick(pace.next_piece(self._host.context.ticks), lambda: self._in_the_way)
+        if self._in_the_way:
+            raise _InTheWayError
+
     async def take_timed(self) -> None:
-        self._is_cut = False
+        self._is_cut = self._in_the_way = self._has_failed = False
         timed = self._timed = asyncio.create_task(self._or_warn(self._beside_accesses))
         try:
             await asyncio.wait([timed])
@@ -140,8 +180,10 @@ class Checkpointer:
 
     async def _or_warn(self, work: Callable[[], Awaitable[None]]) -> None:
         try:
-            await work()
+            with contextlib.suppress(_InTheWayError):
+                await work()
         except TwinveilError as error:  # the work may well outlast an outage
+            self._has_failed = True
             self.missed(error)
             if self._changes.is_too_long:
                 self.start_afresh()
@@ -168,6 +210,8 @@ class Checkpointer:
                         self._is_cut = True
                         break
                 await self._spool(spooled, rows)
+            if self._state.pace is not None:
+                attempt.turn = partial(self._turn, self._state.pace)
             await attempt.finish(spooled.stream(), beside_accesses=True)
 
     async def _spool(self, spooled: Spooled, rows: Iterator[Row]) -> None:

@@ -33,6 +33,11 @@ async def run_load(
 ) -> int:
     """Begin a load or resume one. Returns the source's length in bytes."""
     state = engine.state
+    if state.pace is not None:
+        raise LoadError(
+            "a volume cannot be loaded at a constant rate, since the clouds would see the load. "
+            "Write the data instead, or load a new volume before it is first opened with a rate"
+        )
     async with alone(engine, folder), contextlib.AsyncExitStack() as stack:
         check_unused(state)
         if given is None:
@@ -55,6 +60,9 @@ async def carry_out(engine: Engine, load: Load, read: Read, progress: Progress |
 async def abandon_load(engine: Engine, folder: Path) -> bool:
     """Returns whether there was one."""
     state = engine.state
+    if state.pace is not None:  # it has none, and the clouds would see the pause
+        engine.check_running()
+        return False
     async with alone(engine, folder):
         if state.load is None:
             return False

@@ -12,7 +12,8 @@ from itertools import chain
 import msgpack
 
 from twinveil.oram.faults import checkpoints as policy
-from twinveil.oram.faults.padding import record_changes_bytes
+from twinveil.oram.faults.padding import padded, record_changes_bytes
+from twinveil.oram.rate.catalogue import changes_bytes
 from twinveil.oram.schedule import Partition
 from twinveil.state import packing, snapshot
 from twinveil.state.chain.changes import Changes, Mark, SlotsRead
@@ -104,7 +105,10 @@ class Draft:
         if self.is_base:
             return snapshot.all_records(self._state)
         rows, used_bytes = snapshot.record_rows(self._changes.records())
-        size = record_changes_bytes(used_bytes, self._state.parameters, self.covered.accesses)
+        if (pace := self._state.pace) is None:
+            size = record_changes_bytes(used_bytes, self._state.parameters, self.covered.accesses)
+        else:
+            size = padded(used_bytes, changes_bytes(pace.burst_bytes, self.covered.accesses))
         return [*rows, snapshot.padding(size - used_bytes)]
 
 

@@ -1,0 +1,72 @@
+"""Changes to the records at a constant rate. They go to the disk with a tick's own commit.
+
+A commit of their own would hold up the next plan's, and so show the clouds that there was one.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+
+from twinveil.engine.calls import RecordWrite
+from twinveil.engine.context import Context
+from twinveil.errors import VolumeFullError, WrongContentsError
+from twinveil.oram.rate.catalogue import Allowance
+from twinveil.state.records import changes_cost_bytes, limit_bytes
+from twinveil.state.state import State
+from twinveil_protocol.support.human import format_size
+
+RecordChanges = Mapping[bytes, bytes | None]
+
+
+def check_fit(state: State, changes: RecordChanges, spare_bytes: int = 0) -> None:
+    """Raise VolumeFullError unless the records, and at a constant rate one delta, can take it."""
+    state.records.check(changes, limit_bytes(state.parameters.size_bytes), spare_bytes)
+    if state.pace is None:
+        return
+    try:
+        state.records.check(changes, state.record_room_bytes, spare_bytes)
+    except VolumeFullError:
+        raise VolumeFullError(
+            f"the catalogue of names would pass {format_size(state.record_room_bytes)}, the size "
+            "that hides it at a constant rate. Nothing was changed. Remove files, or close the "
+            "volume and open it again, which makes room for the catalogue to double"
+        ) from None
+    if changes_cost_bytes(changes) + spare_bytes > state.pace.burst_bytes:
+        raise VolumeFullError(
+            "at a constant rate, one change to the catalogue of names may be at most "
+            f"{format_size(state.pace.burst_bytes)}. Nothing was changed. Do it in several parts, "
+            "or open the volume without a rate"
+        )
+
+
+class RecordLine:
+    """First in, first out. A change is dropped if its caller gives up before its tick."""
+
+    def __init__(self, context: Context, allowance: Allowance) -> None:
+        self._context = context
+        self._allowance = allowance
+        self._queue: OrderedDict[RecordWrite, None] = OrderedDict()
+
+    async def write(self, changes: RecordChanges, apply: Callable[[], None]) -> None:
+        """Returns once `apply` has made the changes, and they are durable."""
+        write = RecordWrite(changes_cost_bytes(changes), apply)
+        self._queue[write] = None
+        try:
+            await self._context.waiters.wait(write)
+        finally:
+            self._queue.pop(write, None)
+
+    def tick(self, accesses: int) -> None:
+        """Call in the step that plans those accesses."""
+        state = self._context.state
+        self._allowance.refill(accesses)
+        for write in list(self._queue):
+            if not write.future.done():
+                in_a_delta = state.meta.checkpoints == "auto"
+                if in_a_delta and not self._allowance.take(write.size_bytes):
+                    return
+                try:
+                    write.apply()
+                    state.when_durable(write.succeed)
+                except (VolumeFullError, WrongContentsError) as error:
+                    write.fail(error)
+            del self._queue[write]
