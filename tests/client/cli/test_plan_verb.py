@@ -47,3 +47,12 @@ def test_the_tunings_are_compared_and_one_is_recommended_for_the_size() -> None:
     *_, default, frugal, economy = cli("plan", "--size=1GiB").stdout.decode().splitlines()
     assert ["recommended" in row for row in (default, frugal, economy)] == [True, False, False]
     assert all("$" in row for row in (default, frugal, economy))
+
+
+def test_a_constant_rate_is_priced_with_its_checkpoints() -> None:
+    found = json.loads(cli("plan", "--size=1GiB", "--rate=2.5", "--json").stdout)
+    assert (found["rate"], found["accesses_per_day"]) == (2.5, 216_000)
+    assert found["checkpoint_bytes_per_day"] > 0
+    assert b"Mbit/s, all the time" in cli("plan", "--size=1GiB", "--rate=2.5").stdout
+    assert b"accesses a second" in cli("plan", "--size=1GiB", "--rate=10/s", code=2).stderr
+    assert b"not both" in cli("plan", "--size=1G", "--rate=1", "--accesses-per-day=1", code=2).stderr
