@@ -79,7 +79,7 @@ def test_what_a_checkpoint_could_not_hide_is_refused_and_changes_nothing(create)
         assert not volume.load_is_cheaper(MIB) and not volume.abandon_load()
         with pytest.raises(LoadError, match="constant rate"):
             volume.load([bytes(4096)])
-        with pytest.raises(VolumeFullError, match="one change .* at most 8 MiB"):
+        with pytest.raises(VolumeFullError, match=r"one change .* at most 8 MiB"):
             volume.write_records({b"huge": bytes(9 * MIB)})
         with pytest.raises(VolumeFullError, match="one change"):
             volume.check_records({}, spare_bytes=9 * MIB)

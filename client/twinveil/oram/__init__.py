@@ -53,7 +53,7 @@ Reading order
    `answers`, `merge`.
 5. When things go wrong, in `faults`: `checks`, `mirrors`, `history`, `checkpoints`, `padding`,
    `read_out`.
-6. Filling a new volume without accesses: `loading`.
+6. Filling a new volume without accesses: `loading`. Hiding the arrival times too: `rate`.
 
 
 The ten rules
@@ -71,7 +71,10 @@ each guard in turn, and expects a test to fail.
    `faults.padding.record_changes_bytes` and `faults.checkpoints.must_compact`.
    `twinveil.engine.admission.Admission.run` times idleness, and
    `twinveil.engine.checkpoints.checkpointer.Checkpointer.run` checkpoints.
-   Held by `test_no_frame_and_no_answer_time_depends_on_the_workload` and
+   At a constant rate not even arrival times count: see `rate.pace.Pace.filled` and
+   `rate.catalogue.Allowance.take`.
+   Held by `test_no_frame_and_no_answer_time_depends_on_the_workload`,
+   `test_no_agent_can_tell_an_idle_volume_from_a_busy_one` and
    `test_automatic_checkpoints_look_alike_after_reads_and_after_writes`.
 
 2. No shortcuts. A stash hit, an unwritten block, an overwrite and a discard each make a whole read,

@@ -55,4 +55,6 @@ def test_a_constant_rate_is_priced_with_its_checkpoints() -> None:
     assert found["checkpoint_bytes_per_day"] > 0
     assert b"Mbit/s, all the time" in cli("plan", "--size=1GiB", "--rate=2.5").stdout
     assert b"accesses a second" in cli("plan", "--size=1GiB", "--rate=10/s", code=2).stderr
-    assert b"not both" in cli("plan", "--size=1G", "--rate=1", "--accesses-per-day=1", code=2).stderr
+    assert (
+        b"not both" in cli("plan", "--size=1G", "--rate=1", "--accesses-per-day=1", code=2).stderr
+    )
