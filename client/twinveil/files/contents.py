@@ -43,7 +43,7 @@ class Writer:
     ) -> None:
         if base is not None and (base.size_bytes % transfer.block_size or not base.tagged):
             raise ValueError("a file can be continued only after a whole block that has a tag")
-        self._blocks = Reservation(space)
+        self._space, self._blocks = space, Reservation(space)
         self._transfer = transfer
         self._expected_bytes = MOST_FILE_BYTES if expected_bytes is None else expected_bytes
         self._hold = space.holding(start := base or empty_content())
@@ -93,13 +93,14 @@ class Writer:
     async def _store(self, data: bytes) -> None:
         codec, pieces = self._codec, self._codec.split(data)
         expected = self._transfer.blocks_for(self._expected_bytes - self._size_bytes)
+        await self._space.prepare(len(pieces))
         blocks = self._blocks.take(len(pieces), max(len(pieces), expected))
         first = self._size_bytes // self._transfer.block_size
         placed = list(enumerate(zip(blocks, pieces, strict=True), first))
         pointers = {index: (block, codec.tag(index, x)) for index, (block, x) in placed}
         with self._hold as old:
             root = block_map.with_pointers(old.content.root, pointers)
-            self._hold = self._blocks.seal(replace(old.content, root=root))
+            self._hold = self._blocks.seal(replace(old.content, root=root), old.content)
         if self._hash is not None:
             self._hash.update(data)
         self._size_bytes += len(data)

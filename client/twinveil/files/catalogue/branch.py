@@ -24,6 +24,11 @@ class _Watched(Overlay):
         super().__init__(base)
         self._places: set[Place] = set()
         self._listed: set[int] = set()
+        self._numbers: set[int] = set()  # of new folders, which another process may pick as well
+
+    def new_number(self) -> int:
+        self._numbers.add(number := super().new_number())
+        return number
 
     def at(self, place: Place) -> Entry | None:
         self._places.add(place)
@@ -34,7 +39,12 @@ class _Watched(Overlay):
         return super().names(folder)
 
     def has_seen(self, changes: Changes) -> bool:
-        return any(place in self._places or place[0] in self._listed for place in changes)
+        return any(
+            place in self._places
+            or place[0] in self._listed
+            or (isinstance(entry, Folder) and entry.number in self._numbers)
+            for place, entry in changes.items()
+        )
 
 
 class Branch(Catalogue):
@@ -69,6 +79,9 @@ class Branch(Catalogue):
     @property
     def trunk(self) -> Catalogue:
         return self._parent.trunk
+
+    async def refresh(self) -> None:
+        await self._parent.refresh()
 
     def _notice(self, changes: Changes | None) -> None:
         self._outdated = self._outdated or changes is None or self._seen.has_seen(changes)

@@ -32,9 +32,11 @@ class Catalogue:
         self._maps = StoredMaps(_stored_roots(self.tree.entries()))
         # By mask key, the contents of release 0.1.0 that have been read whole to find their tags.
         self.tagging: dict[bytes, asyncio.Future[Content | None]] = {}
-        self.appending = asyncio.Lock()
+        self.appending: contextlib.AbstractAsyncContextManager[None] = asyncio.Lock()
         # Each is told of every change, or with None that anything may have changed.
         self.watchers: list[Callable[[Changes | None], None]] = []
+        # Each is told of the changes that other processes make.
+        self.outside_watchers: list[Callable[[Changes], None]] = []
         self._holds = self._hold_all(self.tree.items())  # one for each record of a file
         self._committing = asyncio.Lock()
         self._doubtful_places: set[Place] = set()
@@ -43,11 +45,24 @@ class Catalogue:
 
     @classmethod
     async def load(cls, volume: "AsyncVolume") -> Self:
-        if volume.status().contents == "blocks":
-            raise WrongContentsError(
-                "this volume holds raw blocks, not files; `twinveil init` makes another for files"
-            )
+        require_files(volume)
         return cls(volume, await volume.read_records())
+
+    # A subclass may be a replica of a catalogue that other processes change as well.
+
+    async def refresh(self) -> None:
+        """Bring in every commit that has returned, in any process, and the count of free blocks."""
+
+    async def latest(self) -> "Catalogue":
+        """The one to use for the whole of a new operation: refreshed, or new if this is lost."""
+        await self.refresh()
+        return self
+
+    def keep_still(self) -> None:
+        """Show no commit of another process until this one's next refresh or commit."""
+
+    async def load_is_cheaper(self, size_bytes: int) -> bool:
+        return self.volume.load_is_cheaper(size_bytes)
 
     @property
     def tree(self) -> Tree:
@@ -71,16 +86,17 @@ class Catalogue:
             yield edit
             # Even an empty commit would decide that an unused volume is one for files.
             if edit.changes or self.volume.status().contents == "files":
-                await self._commit(edit.changes)
+                await self.commit_changes(edit.changes)
 
     async def end_as_a_put(self) -> None:
         """Make an empty commit. A put ends with a commit, so a get without one would stand out."""
         async with self.editing():
             pass
 
-    async def _commit(self, changes: Changes) -> None:
-        """A commit that raised may yet take effect, so both its old and its new blocks stay held.
+    async def commit_changes(self, changes: Changes) -> dict[bytes, bytes | None]:
+        """Only for one caller at a time, as `editing` sees to. Returns the records that it wrote.
 
+        A commit that raised may yet take effect, so both its old and its new blocks stay held.
         The next one ends the doubt, by writing those records again as this process sees them.
         """
         written = {place: self.tree.at(place) for place in self._doubtful_places} | dict(changes)
@@ -102,6 +118,7 @@ class Catalogue:
         self._doubtful_places, self._doubtful_nodes, self._doubtful_holds = set(), {}, []
         self._maps.accept(maps)
         self._apply(changes, added)
+        return records
 
     def _records(self, written: Changes) -> dict[bytes, bytes | None]:
         records = {pack_key(p): None if x is None else pack_entry(x) for p, x in written.items()}
@@ -135,6 +152,13 @@ class Catalogue:
     def _announce(self, changes: Changes | None) -> None:
         for watcher in self.watchers:
             watcher(changes)
+
+
+def require_files(volume: "AsyncVolume") -> None:
+    if volume.status().contents == "blocks":
+        raise WrongContentsError(
+            "this volume holds raw blocks, not files; `twinveil init` makes another for files"
+        )
 
 
 def _release(holds: Iterable[Hold]) -> None:

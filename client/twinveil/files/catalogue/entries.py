@@ -17,7 +17,7 @@ import msgpack
 from twinveil import LocalStateError
 from twinveil.files.catalogue import block_map
 from twinveil.files.catalogue.block_map import EMPTY, Extent, Node
-from twinveil.files.catalogue.map_records import MapReader
+from twinveil.files.catalogue.map_records import Nodes
 from twinveil.files.catalogue.paths import is_name
 from twinveil_protocol.wire.limits import MAX_BLOCK_BYTES, MAX_BLOCKS, MIN_BLOCK_BYTES
 
@@ -114,6 +114,10 @@ def pack_key(place: Place) -> bytes:
     return KEY_PREFIX + place[0].to_bytes(_NUMBER_BYTES) + place[1]
 
 
+def unpack_key(key: bytes) -> Place:
+    return int.from_bytes(key[1 : 1 + _NUMBER_BYTES]), key[1 + _NUMBER_BYTES :]
+
+
 def pack_entry(entry: Entry) -> bytes:
     # Seconds apart, since nanoseconds overflow 64 bits for times that file systems can hold.
     fields: list[object] = [_VERSION, full_mode(entry), *divmod(entry.mtime_ns, 10**9)]
@@ -131,21 +135,21 @@ def pack_entry(entry: Entry) -> bytes:
     return packed
 
 
-def unpack(key: bytes, value: bytes, maps: MapReader) -> tuple[Place, Entry]:
+def unpack(key: bytes, value: bytes, maps: Nodes) -> tuple[Place, Entry]:
     """An unknown record is an error: if it were skipped, its blocks would look free."""
-    number, name = key[1 : 1 + _NUMBER_BYTES], key[1 + _NUMBER_BYTES :]
+    place = unpack_key(key)
     try:
-        entry = _unpack_entry(value, maps) if is_name(name) else None
+        entry = _unpack_entry(value, maps) if is_name(place[1]) else None
     except (ValueError, TypeError):
         entry = None
     if entry is None:
         raise LocalStateError(
             "the file catalogue has a record that this version cannot read: upgrade Twinveil"
         )
-    return (int.from_bytes(number), name), entry
+    return place, entry
 
 
-def _unpack_entry(value: bytes, maps: MapReader) -> Entry | None:
+def _unpack_entry(value: bytes, maps: Nodes) -> Entry | None:
     version, st_mode, seconds, nanoseconds, *rest = msgpack.unpackb(value)
     named, *rest = [{}, *rest] if version == 1 else rest
     if version not in (1, _VERSION) or not isinstance(named, dict):

@@ -6,11 +6,16 @@ nothing does.
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import Protocol
 
 from twinveil.files.catalogue.block_map import EMPTY, FANOUT, HOLE, ITEM_BYTES, Node, leaf, parent
 
 _KEY_PREFIX = b"m"
 _MOST_HEIGHT = 12  # more than a file of 2**63 bytes needs
+
+
+class Nodes(Protocol):
+    def node(self, height: int, value: bytes) -> Node: ...
 
 
 class MapReader:
@@ -29,6 +34,11 @@ class MapReader:
             return leaf(value)
         names = (value[at : at + ITEM_BYTES] for at in range(0, len(value), ITEM_BYTES))
         return parent(height, [self._child(height - 1, name) for name in names], value)
+
+    def forget(self, key: bytes) -> None:
+        """Call it for each record that is deleted."""
+        if key.startswith(_KEY_PREFIX):
+            self._nodes.pop(key[1:], None)
 
     def _child(self, height: int, name: bytes) -> Node:
         if (node := self._nodes.get(name)) is None:

@@ -36,6 +36,10 @@ class Suspects:
         self._keys = {*overlapping, *marked}
         self._cleared = set[bytes]()
 
+    @property
+    def mask_keys(self) -> list[bytes]:
+        return list(self._keys)
+
     def __contains__(self, content: Content) -> bool:
         return content.mask_key in self._keys
 

@@ -49,10 +49,10 @@ class Lookup:
 
 
 class Tree(Lookup):
-    def __init__(self, records: Mapping[bytes, bytes]) -> None:
+    def __init__(self, records: Mapping[bytes, bytes], maps: MapReader | None = None) -> None:
         self._folders: dict[int, dict[bytes, Entry]] = {}
         self._last_number = ROOT.number
-        maps = MapReader(records)
+        maps = maps or MapReader(records)
         for key, value in records.items():
             if key.startswith(KEY_PREFIX):
                 self.set(*unpack(key, value, maps))

@@ -95,7 +95,7 @@ class WorkingCopy:
         head = old[0][: start % width] if keeps_head else b""
         data = head + data + (old[-1][end % width :] if keeps_tail else bytes(-end % width))
         starts = range(0, len(data), width)
-        self._blocks.put({i: data[at : at + width] for i, at in enumerate(starts, first)})
+        await self._blocks.put({i: data[at : at + width] for i, at in enumerate(starts, first)})
         self.size_bytes, self._changed = max(self.size_bytes, end), True
 
     async def truncate(self, size_bytes: int) -> None:
@@ -110,7 +110,7 @@ class WorkingCopy:
                 # Whether the block is written again must not depend on what is in it.
                 await self._buffers.make_room()
                 [block] = await self._whole_blocks([range(index, index + 1)])
-                self._blocks.put({index: block[:kept].ljust(self._width, b"\0")})
+                await self._blocks.put({index: block[:kept].ljust(self._width, b"\0")})
             self._blocks.cut(self._blocks_for(size_bytes))
             self.size_bytes, self._changed = size_bytes, True
 

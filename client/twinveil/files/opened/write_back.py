@@ -5,6 +5,7 @@ A block joins the file's map only once it is stored. If its transfer fails, it w
 """
 
 import asyncio
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -17,6 +18,7 @@ from twinveil.files.catalogue.entries import Content
 from twinveil.files.catalogue.space import Hold, Reservation
 from twinveil.files.codec import BlockCodec
 from twinveil.files.opened.fetching import BlockCache, Traffic
+from twinveil_protocol.support.concurrency import finish
 
 _DIRTY_STEPS = 16
 
@@ -83,8 +85,9 @@ class WriteBack:
         with self._hold:
             self._hold = hold
 
-    def put(self, blocks: Mapping[int, bytes]) -> None:
+    async def put(self, blocks: Mapping[int, bytes]) -> None:
         """All, or none if the volume is full."""
+        await self._buffers.catalogue.space.prepare(len(blocks))
         new = [index for index in blocks if index not in self._waiting]
         places = self._reserved.take(len(new), len(new))
         self._buffers.dirty_blocks += len(new)
@@ -138,7 +141,7 @@ class WriteBack:
         self._buffers.dirty_blocks -= 1
 
     def _set_root(self, root: Node) -> None:
-        self.rebase(self._reserved.seal(replace(self.content, root=root)))
+        self.rebase(self._reserved.seal(replace(self.content, root=root), self.content))
 
     async def drain(self) -> None:
         """Afterwards `content` has all that was put, if nothing was put meanwhile."""
@@ -154,11 +157,13 @@ class WriteBack:
             if self.sending:
                 await asyncio.wait(self.sending)
         finally:
+            self._buffers.users.discard(self)
             for task in self.sending:
                 task.cancel()
-            self._buffers.users.discard(self)
-            self._reserved.release()
-            self._hold.release()
+            with self._hold, contextlib.ExitStack() as stack:
+                stack.callback(self._reserved.release)
+                if self.sending:  # no write may follow the freeing of its block
+                    await finish(asyncio.wait(self.sending.copy()))
 
 
 def _raise_failure(done: set[_Sending]) -> None:
