@@ -181,6 +181,7 @@ async def _prepare(deployment: Deployment) -> None:
         passphrase=PASSPHRASE,
         tuning=spec.tuning,
         mirror=spec.mirror and spec.clouds == 2,
+        checkpoints="manual",  # they have an experiment of their own
     ) as volume:
         await fill(volume)
         await sustain(volume, spec.warm_up)

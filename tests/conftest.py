@@ -1,6 +1,7 @@
 """Keeps the whole run on loopback, provides the emulators, and forbids skips in CI."""
 
 import os
+import signal
 import socket
 from collections.abc import Iterator
 from typing import NoReturn
@@ -18,6 +19,10 @@ def pytest_configure(config: pytest.Config) -> None:
     for name in list(os.environ):
         if name.startswith(("AWS_", "AZURE_")):
             patch.delenv(name)
+
+    # A shell's background job ignores Ctrl-C, and so would every process that a test interrupts.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
     # A test that names no endpoint gets this port, which is ours and refuses connections.
     dead_end = socket.socket()

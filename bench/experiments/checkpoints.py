@@ -29,6 +29,8 @@ async def _at_full_rate(bench: Bench, accesses: int) -> float:
         bench.deployed(bench.spec(16)) as deployment,
         deployment.behind(Link(hop_ms=0)) as (volume, network),
     ):
+        await volume.set_checkpoints("auto")
+        await volume._engine.checkpoints.take_timed()  # the base
         before, taken_at = network.counts(), volume.status().checkpoint_at
         work = asyncio.create_task(sustain(volume, accesses))
         while volume.stats().accesses < accesses // 2 and not work.done():
@@ -38,6 +40,7 @@ async def _at_full_rate(bench: Bench, accesses: int) -> float:
         if volume.status().checkpoint_at == taken_at:
             raise RuntimeError("no checkpoint was taken")
         moved = network.counts().since(before)
+        (deployment.folder.parent / "ready").unlink()  # others need a volume that pins nothing
     return (moved.up + moved.down) / (accesses * BLOCK_BYTES)
 
 

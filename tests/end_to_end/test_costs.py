@@ -59,6 +59,10 @@ def test_a_full_volume_costs_at_most_2_25_blocks_per_access(
         stats = volume.stats()
         sent, received = sum(x.sent for x in ours), sum(x.received for x in ours)
         assert volume.status().merges_due == 0
+        later = [
+            x for p, n in zip(watched.proxies, earlier, strict=True) for x in p.connections[n:]
+        ]
+        between = sum(x.sent + x.received for x in later) - sent - received
 
     cost = (sent + received) / (count * BLOCK)
     print(f"{cost:.3f} block sizes per access")
@@ -66,8 +70,6 @@ def test_a_full_volume_costs_at_most_2_25_blocks_per_access(
     assert 2 < cost <= 2.25
     assert stats.bytes_sent == pytest.approx(sent, rel=0.001)
     assert stats.bytes_received == pytest.approx(received, rel=0.001)
-    later = [x for p, n in zip(watched.proxies, earlier, strict=True) for x in p.connections[n:]]
-    between = sum(x.sent + x.received for x in later) - sent - received
     assert stats.bytes_between_clouds == pytest.approx(between, rel=0.02)
 
 

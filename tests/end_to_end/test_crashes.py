@@ -187,7 +187,7 @@ def test_a_killed_takeover_is_finished_by_the_next_open(
 ) -> None:
     key = tmp_path / "key"
     data = filled.checkpointed(tmp_path / "old", key, shared_agents, used_since=False)
-    for event, count in [("rename", 1), ("commit", 4)]:
+    for event, count in [("rename", 1), ("commit-after-rename", 1)]:
         kill_recovery("restore", key, tmp_path / event, event, count)
         with pytest.raises(TwinveilError, match="nothing was destroyed"):
             Volume.destroy(tmp_path / event, passphrase=PASSPHRASE)

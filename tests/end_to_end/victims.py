@@ -59,9 +59,11 @@ def full_disk(passphrase: str, folder: str) -> None:
 
 def recover(passphrase: str, verb: str, source: str, folder: str, event: str, count: str) -> None:
     """Restore or salvage, and get SIGKILL just after the `count`th commit, rename or partition."""
-    seen = itertools.count(1)
+    seen, renamed = itertools.count(1), []
 
     def happened(what: str) -> None:
+        renamed.extend([what] * (what == "rename"))
+        what += "-after-rename" * (what == "commit" and bool(renamed) and event != "commit")
         if what == event and next(seen) == int(count):
             os.kill(os.getpid(), signal.SIGKILL)
 

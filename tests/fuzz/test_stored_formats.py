@@ -74,7 +74,7 @@ def test_agent_records(record, run):
     def load_with_right_hash(body):
         return load(hashlib.sha256(body).hexdigest().encode() + b"\n" + body)
 
-    assert not fuzz(load, [record.encode()], (StoreError,), 200)
+    assert not fuzz(load, [record.encode()], (records.CorruptRecordError,), 200)
     fuzz(load_with_right_hash, [record.model_dump_json().encode()], (StoreError,), 400)
 
 

@@ -81,9 +81,12 @@ async def test_a_harmless_lie_leaves_the_honest_cloud_with_the_newest(
 async def test_a_checkpoint_does_not_count_until_both_hashes_match(world, cuts, cloud):
     told, steps = lie(world, cloud, m.ExpectPiece, m.Digest), orders_of(world, m.Complete, m.Unpin)
     before = world.engine.state.meta.checkpoint_at
+    standing = Chain.load(world.engine.state).segments[-1].id
     with pytest.raises(IntegrityError):
         await checkpoint(world.engine)
-    assert told and not steps and world.engine.state.meta.checkpoint_at == before
+    assert told and world.engine.state.meta.checkpoint_at == before
+    # It begins by mending the chain that it builds on, which names that checkpoint again.
+    assert {(type(x), x.checkpoint) for x in steps} == {(m.Complete, standing)}
     repent(world)
     await cuts.check(world)
     assert await (await world.open()).access(EVERY) == [content(i) for i in range(BLOCKS)]

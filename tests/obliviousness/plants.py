@@ -11,13 +11,13 @@ from twinveil.oram.crypto import merge
 from twinveil.oram.crypto.codeword import Codewords
 from twinveil.oram.crypto.merge import Merge
 from twinveil.oram.crypto.onion import Onions
-from twinveil.oram.faults import padding
 from twinveil.oram.ledger import paged_map
 from twinveil.oram.ledger.paged_map import PagedMap
 from twinveil.oram.pipeline import Pipeline
 from twinveil.oram.planner import NONCE_BYTES, Planner
 from twinveil.oram.scheduler import Scheduler
 from twinveil.oram.stash import SCRATCH
+from twinveil.state import snapshot
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil_agent.volume import merges
@@ -178,7 +178,7 @@ def merge_when_the_stash_is_full(patch):
 
 
 def unpadded_checkpoint(patch):
-    patch.setattr(padding, "padded", lambda count, _: count)
+    patch.setattr(snapshot, "padded", lambda count, _: count)
 
 
 def out_of_order_answers(patch):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from itertools import count
 
 from tests.obliviousness.workloads import K
-from tests.simulation.disks import flipped
 from tests.simulation.world import CLIENT
 from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_protocol.wire import messages as m
@@ -69,7 +68,7 @@ async def _spoil_an_answer(run):
     def rewrite(source, target, frame):
         chunk = decode(frame)
         if target == CLIENT and isinstance(chunk, m.Chunk) and next(chunks) == 0:
-            return [encode(m.Chunk(op=chunk.op, data=flipped(chunk.data, 200)))]
+            return [encode(m.Chunk(op=chunk.op, data=bytes(x ^ 1 for x in chunk.data)))]
         return [frame]
 
     call = await _in_flight(run)

@@ -58,7 +58,11 @@ def test_no_work_and_no_growth_of_the_disk_depends_on_the_workload(clouds):
 def test_without_the_native_kernels_the_work_is_as_equal_and_as_much(monkeypatch):
     usual = lives(2)
     monkeypatch.setenv("TWINVEIL_KERNELS", "numpy")
-    same_work([*usual, *twins(2, _life)], ("pads", "checksums"))
+    plain = twins(2, _life)
+    same_work(plain, ("pads", "checksums"))
+    # Not at the same times: an agent's welcome names its kernels, and so differs in length.
+    for kind in ("pads", "checksums"):
+        assert sum(plain[0].work[kind].values()) == sum(usual[0].work[kind].values()) > 0
 
 
 @simulated

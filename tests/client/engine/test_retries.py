@@ -94,14 +94,15 @@ def test_forged_answers_are_counted_durably_though_each_retry_succeeds(caplog):
     async def scenario():
         await world.create(BLOCKS, clouds=1)
         engine = await world.open()
-        assert not (await diagnose(engine)).warnings
+        (no_recovery_file,) = (await diagnose(engine)).warnings
+        assert "no recovery file" in no_recovery_file
         for block in range(12):
             lies.forge_once(world, 0, world.random)
             await engine.access([Access(block, content(block))])
             await world.settle()
         engine = await world.open()  # after a crash
         assert status_of(engine.state).failed_checks == 12
-        (warning,) = (await diagnose(engine)).warnings
+        (warning,) = set((await diagnose(engine)).warnings) - {no_recovery_file}
         assert warning.startswith("12 checks have failed")
 
     with caplog.at_level(logging.WARNING, "twinveil"):

@@ -118,6 +118,7 @@ def test_every_field_is_packed():
         "certificate",
         "store",
         "joined",
+        "lost",  # true only of former agents, which the file leaves out
         "tokens",
     }
     assert [field.name for field in dataclasses.fields(Keys)] == ["volume", "secret", "draw"]
