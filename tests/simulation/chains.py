@@ -153,8 +153,11 @@ class AutomaticRun(Run):
         await self.world.engine.close()
         await super().check_volume()
 
-    async def check_restore(self):
+    async def check_restore(self, one_is_lost=False):
         world = self.world
+        if one_is_lost:
+            self.expect(await self.read_out((await self.cuts.check(world, one_is_lost=True))[1]))
+            return
         if self.cuts.explicit[-1]:
             await self.read_out((await self.cuts.check(world, explicit=True))[1])
             self.counts["explicit restores"] += 1
@@ -171,9 +174,6 @@ class AutomaticRun(Run):
 
     async def check_rollbacks(self):
         """`tests.malicious.test_lies_in_checkpoints` has these."""
-
-    async def check_lost_cloud(self):
-        """`tests.mirrors.test_checkpoints` has this."""
 
 
 def run_seed(seed):

@@ -110,7 +110,11 @@ def check_no_orphans(world):
             manifest = json.loads(objects[key].partition(b"\n")[2])
             pinned |= set(map(tuple, manifest["levels"]))
             needed |= {int(checkpoint), *manifest["needs"]} if key.endswith("manifest") else set()
-        assert {int(checkpoint) for checkpoint, *_ in stored} == needed, "a piece is left"
+        assert {int(checkpoint) for checkpoint, *_ in stored} <= needed, "a piece is left"
+        # A store whose joining was cut short lacks the explicit checkpoint until the next repair.
+        neighbours = (world.host_of(x.index) for x in state.meta.members if x.cloud == host.cloud)
+        keys = [key for x in neighbours for key in x.bucket.objects if "/checkpoints/" in key]
+        assert needed <= {int(key.split("/")[-2]) for key in keys}, "a checkpoint is missing"
         levels, mirrors = set(host.levels()), set(host.mirrors())
         copies = sum("/levels/" in key or "/mirrors/" in key for key in objects)
         assert len(levels) + len(mirrors) == copies, "an attempt is left"
