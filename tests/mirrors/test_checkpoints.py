@@ -11,7 +11,7 @@ from tests.mirrors.helpers import (
     simulate,
     spoil,
 )
-from tests.simulation.losses import lose
+from tests.simulation.losses import lose, newcomer
 from tests.simulation.steps import BLOCKS, checkpoint, content, fill, read_out, restored
 from tests.simulation.world import CLIENT
 from twinveil.recovery.checkpoint import take_checkpoint
@@ -100,3 +100,13 @@ def test_turning_mirrors_on_keeps_the_explicit_checkpoint_and_says_that_it_has_n
 
     simulate(scenario, mirror=False)
     assert "has no mirrors" in caplog.text
+
+
+def test_an_added_store_gets_the_pieces_of_both_checkpoints():
+    async def scenario(world):
+        await two_checkpoints(world)
+        await world.roster().add(await newcomer(world, 0), 0, None)
+        assert await damage_found(world) == ()
+        assert world.engine.state.meta.repairs == 0
+
+    simulate(scenario)

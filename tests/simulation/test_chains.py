@@ -41,7 +41,7 @@ from twinveil_protocol.wire.codec import decode
 
 
 def test_every_checkpoint_is_exact_under_faults():
-    counts = sum(map(run_seed, range(12)), Counter())
+    counts = sum(map(run_seed, [*range(12), 92, 261]), Counter())
     kinds = {"bases", "deltas", "bases beside accesses", "deltas beside accesses"}
     assert kinds | {"explicit restores", "takeovers", "client_crash"} <= set(counts)
 

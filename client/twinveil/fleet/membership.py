@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Callable
 from functools import partial
 
+from twinveil.engine.checkpoints.mending import mend_pieces
 from twinveil.engine.engine import Engine
 from twinveil.errors import AgentRefusedError, AgentUnreachableError, TwinveilError
 from twinveil.fleet.balancing import members_of, shared_evenly, spread
@@ -65,6 +66,7 @@ class Membership:
         member = known[0] if known else await self._enrol(invite, cloud, present, lost)
         if leaving is None:
             await self._try_peer_links(member)
+            await self._give_checkpoints(member)
         else:
             await self._remove(leaving, member, lost, progress)
         if leaving is None or member.index not in self._meta.placement[member.cloud]:
@@ -162,6 +164,14 @@ class Membership:
         except AgentUnreachableError:
             await self._drop_if_idle(member)
             raise
+
+    async def _give_checkpoints(self, member: Member) -> None:
+        """Every store keeps the checkpoints' pieces, and a new one has none yet."""
+        shared = any(x is not member and x.store == member.store for x in self._meta.members)
+        if not shared and self._meta.checkpoint_at is not None:
+            async with self._engine.paused():
+                await self._engine.checkpoints.make_way()
+                await self._engine.in_session(mend_pieces)
 
     async def _drop_if_idle(self, newcomer: Member | None) -> None:
         if newcomer is not None and newcomer.index not in self._meta.placement[newcomer.cloud]:

@@ -9,6 +9,7 @@ from functools import partial
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
+from twinveil.errors import IntegrityError
 from twinveil.links.browser import Browser
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
@@ -47,6 +48,8 @@ async def _prove(engine: Engine, newcomer: Member, session: Session) -> Member |
     browser = Browser(engine.dial, newcomer, volume, slot_bytes, engine.timeout)
     try:
         return await browser.piece(name, 0, writer_of)
+    except IntegrityError:  # which proves nothing, and is no reason to stop the volume
+        return None
     finally:
         await browser.close()
 

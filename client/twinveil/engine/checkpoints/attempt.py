@@ -39,6 +39,10 @@ _TRIES_AT_FORWARDING = 3  # sessions; the link between the clouds may be what en
 _SESSIONS_BESIDE_ACCESSES = 8  # that one step may take, since each new one disturbs the accesses
 
 
+class RosterChangedError(TwinveilError):
+    """An agent joined or left, so the attempt's cut no longer names them all."""
+
+
 class Host(Protocol):
     """What a checkpoint needs of the engine."""
 
@@ -118,7 +122,8 @@ class Attempt:
         whole = await self._step(partial(self._complete, segment))
         self._adopt(segment)
         await self._host.durable()
-        if not whole:
+        # The agents counted only this chain, and after a base the explicit one is no part of it.
+        if not whole or (self._draft.is_base and self._lineage.kept):
             await self._step(heal_pieces)
         # Only now, so that a crash never leaves this folder building on a chain that is gone.
         await self._step(self._unpin)
@@ -133,7 +138,7 @@ class Attempt:
 
         async def guarded(session: Session) -> T:
             if _roster(self._state) != self._agents:
-                raise TwinveilError("the volume's agents changed meanwhile")
+                raise RosterChangedError("the volume's agents changed meanwhile")
             if self._beside_accesses and next(sessions) > _SESSIONS_BESIDE_ACCESSES:
                 raise TwinveilError("the agents failed to store it, again and again")
             return await work(session)

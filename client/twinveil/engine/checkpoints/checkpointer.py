@@ -11,7 +11,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 
-from twinveil.engine.checkpoints.attempt import Attempt, Host
+from twinveil.engine.checkpoints.attempt import Attempt, Host, RosterChangedError
 from twinveil.engine.checkpoints.mending import heal_pieces, known_chain
 from twinveil.engine.checkpoints.pieces import knows_chains
 from twinveil.engine.session import Session
@@ -113,6 +113,11 @@ class Checkpointer:
             await self._take(now, explicit)
 
     async def _take(self, now: float, explicit: bool) -> None:
+        while True:
+            with contextlib.suppress(RosterChangedError):
+                return await self._attempt(now, explicit)
+
+    async def _attempt(self, now: float, explicit: bool) -> None:
         draft = Draft(self._state, self._changes, Chain.load(self._state))
         rows = draft.next_pass()
         attempt = Attempt(self._host, self._changes, draft, now, explicit=explicit)
