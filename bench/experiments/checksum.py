@@ -116,7 +116,7 @@ async def run(bench: Bench) -> Result:
 
     verdicts = {"kernel": verdict(tile[NUMPY], plain, 3)}
     if "gfni" in tile:
-        verdicts["gfni"] = verdict(tile["gfni"], tile[NUMPY], 15)
+        verdicts["gfni"] = verdict(max(tile["gfni"], tile.get("gfni-512", 0)), tile[NUMPY], 15)
     return Result(
         {"checksum_mb_per_second": sums, "pads_mb_per_second": pads},
         [_table("checksum: slots at once", sums), _table("pads: slots x pads on each", pads)],

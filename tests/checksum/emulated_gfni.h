@@ -17,5 +17,11 @@ static __m256i emulated_affine(__m256i inputs, __m256i matrices, int constant) {
 #undef _mm256_gf2p8affine_epi64_epi8
 #define _mm256_gf2p8affine_epi64_epi8 emulated_affine
 #define __get_cpuid_count(leaf, part, a, b, c, d) \
-    (__get_cpuid_count(leaf, part, a, b, c, d) && (*(c) |= bit_GFNI))
+    (__get_cpuid_count(leaf, part, a, b, c, d) && with_gfni(b, c))
+
+/* The 512-bit instruction is not emulated, so a CPU without it must not get that kernel. */
+__attribute__((unused)) static int with_gfni(unsigned *b, unsigned *c) {
+    if (!(*c & bit_GFNI)) *b &= ~bit_AVX512F;
+    return *c |= bit_GFNI;
+}
 #endif

@@ -17,7 +17,7 @@ from twinveil_checksum.native import choice, compiling
 from twinveil_checksum.native.library import Rows
 from twinveil_protocol.crypto.pads import PadKey
 
-COUNTS = (0, 1, 2, 15, 16, 17, 31, 32, 33, 255, 256, 257, 513)
+COUNTS = (0, 1, 2, 15, 16, 17, 31, 32, 33, 63, 64, 65, 255, 256, 257, 513)
 WIDTHS = (1, 2, 15, 16, 17, 31, 32, 33, 127, 128, 129, 255, 256, 257, 289, 1089, 4160)
 LAYOUTS = ("packed", "unaligned", "spaced", "reversed", "every other byte", "fortran")
 

@@ -20,6 +20,7 @@ from twinveil_protocol.crypto.pads import PadKey
 
 HERE = Path(__file__).parent
 NEEDS = {
+    "gfni-512": {"gfni", "avx2", "avx512f", "avx512bw"},
     "gfni": {"gfni", "avx2"},
     "avx2": {"avx2"},
     "portable": set(),
@@ -93,6 +94,7 @@ def test_no_branch_depends_on_a_secret_or_on_whether_a_pad_is_worn(planted, tmp_
     shutil.copy(HERE / "branch_trace.c", sources)
     # It is slow to compile, and not called here.
     (sources / "checksum_x86.c").write_text("void checksum_avx2() {} void checksum_gfni() {}")
+    (sources / "checksum_x86_512.c").write_text("void checksum_gfni_512() {}")
     if planted:
         text, line = (sources / "pads_x86.c").read_text(), "size_t at = 0;"
         assert text.count(line) == 1

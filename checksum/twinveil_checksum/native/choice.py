@@ -14,7 +14,7 @@ from twinveil_checksum.native.library import Bytes, Library
 VARIABLE = "TWINVEIL_KERNELS"
 NUMPY = "numpy"
 # The fastest come first.
-CHECKSUM_KERNELS = ("gfni", "avx2", "portable")
+CHECKSUM_KERNELS = ("gfni-512", "gfni", "avx2", "portable")
 PAD_KERNELS = ("vaes", "aes-ni")
 _NATIVE = (*CHECKSUM_KERNELS, *PAD_KERNELS)
 

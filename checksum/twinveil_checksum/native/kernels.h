@@ -23,7 +23,7 @@ typedef void ChecksumKernel(const uint8_t *columns, Rows rows, uint8_t *sums);
 typedef void PadKernel(const uint8_t *key, Rows tweaks, const uint8_t *worn, const int64_t *places,
                        Rows into);
 
-ChecksumKernel checksum_portable, checksum_avx2, checksum_gfni;
+ChecksumKernel checksum_portable, checksum_avx2, checksum_gfni, checksum_gfni_512;
 PadKernel pads_aes_ni, pads_vaes;
 
 static inline uint8_t *row_at(Rows rows, size_t index) { return rows.data + index * rows.stride; }

@@ -11,7 +11,7 @@ typedef struct {
     PadKernel *pads;
 } Kernel;
 
-static Kernel kernels[5];
+static Kernel kernels[6];
 static size_t kernel_count;
 
 #ifdef __x86_64__
@@ -25,8 +25,11 @@ static void find_x86_kernels(void) {
     if (basic & bit_OSXSAVE) __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
     int avx2 = (basic & bit_AVX) && (more_b & bit_AVX2) && (saved & 6) == 6;
     int aes = (basic & bit_AES) && (basic & bit_SSSE3);
+    int gfni = avx2 && (more_c & bit_GFNI);
+    int avx512 = (more_b & bit_AVX512F) && (more_b & bit_AVX512BW) && (saved & 0xe0) == 0xe0;
 
-    if (avx2 && (more_c & bit_GFNI)) kernels[kernel_count++] = (Kernel){"gfni", checksum_gfni, 0};
+    if (gfni && avx512) kernels[kernel_count++] = (Kernel){"gfni-512", checksum_gfni_512, 0};
+    if (gfni) kernels[kernel_count++] = (Kernel){"gfni", checksum_gfni, 0};
     if (avx2) kernels[kernel_count++] = (Kernel){"avx2", checksum_avx2, 0};
     if (aes && avx2 && (more_c & bit_VAES)) kernels[kernel_count++] = (Kernel){"vaes", 0, pads_vaes};
     if (aes) kernels[kernel_count++] = (Kernel){"aes-ni", 0, pads_aes_ni};
