@@ -60,7 +60,7 @@ def test_without_the_native_kernels_the_work_is_as_equal_and_as_much(monkeypatch
     monkeypatch.setenv("TWINVEIL_KERNELS", "numpy")
     plain = twins(2, _life)
     same_work(plain, ("pads", "checksums"))
-    # Not at the same times: an agent's welcome names its kernels, and so differs in length.
+    # Not at the same times: work that the kernels do at once goes to a thread without them.
     for kind in ("pads", "checksums"):
         assert sum(plain[0].work[kind].values()) == sum(usual[0].work[kind].values()) > 0
 
