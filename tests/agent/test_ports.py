@@ -13,11 +13,11 @@ from tests.agent.helpers import ADMIN, create, events, get, metric
 from tests.support.processes import AgentProcess, wait_until
 from twinveil_agent.config import Config
 from twinveil_agent.server.agent import Agent
-from twinveil_agent.server.gate import Gate
 from twinveil_agent.server.listener import serve
-from twinveil_agent.server.readiness import CACHE_SECONDS, Readiness
 from twinveil_agent.stores import StoreError
 from twinveil_protocol.crypto.identity import Identity, fingerprint
+from twinveil_protocol.serving.gate import Gate
+from twinveil_protocol.serving.readiness import CACHE_SECONDS, Readiness
 from twinveil_protocol.transport.websocket import TlsDialer, dial_as_stranger
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import LinkError
@@ -48,7 +48,7 @@ def test_readiness_is_cached_shared_and_recovers():
             raise StoreError("down")
 
     async def scenario():
-        readiness = Readiness(try_store, lambda: clock[0])
+        readiness = Readiness("store", try_store, StoreError, lambda: clock[0])
         assert await readiness.state() == "starting"
         readiness.phase = "ready"
         for expected in ("ready", "store unavailable", "ready"):

@@ -12,11 +12,11 @@ from aiohttp import web
 from twinveil_agent.accounts.registry import REVOCATION_SECONDS, Registry, agent_names, has_identity
 from twinveil_agent.config import Config
 from twinveil_agent.server.agent import Agent
-from twinveil_agent.server.gate import Gate
-from twinveil_agent.server.readiness import Readiness
 from twinveil_agent.stores import Store, StoreError
 from twinveil_agent.stores.scratch import Scratch
 from twinveil_agent.volume.settings import Settings
+from twinveil_protocol.serving.gate import Gate
+from twinveil_protocol.serving.readiness import Readiness
 from twinveil_protocol.transport.tls import server_context
 from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, WebSocketChannel
 from twinveil_protocol.wire.limits import MAX_MESSAGE_BYTES, MAX_STRANGER_MESSAGE_BYTES
@@ -46,11 +46,11 @@ async def serve(config: Config) -> AsyncIterator[Running]:
         for client in (await registry.clients()).values():
             agent.settings.trust(client.certificate)
         gate = Gate(config.max_strangers, config.handshake_seconds, tls)
-        readiness = Readiness(registry.check_identity)
+        readiness = Readiness("store", registry.check_identity, StoreError)
         admin_address = None
         if config.admin_listen is not None:  # opened first, so that it answers during the stop
-            from twinveil_agent.server.admin import admin_port
             from twinveil_agent.server.metrics import Metrics
+            from twinveil_protocol.serving.admin import admin_port
 
             admin = admin_port(config.admin_listen, readiness, Metrics(agent.settings, gate))
             admin_address = await stack.enter_async_context(admin)
@@ -147,7 +147,7 @@ async def _listen(agent: Agent, gate: Gate, address: str) -> AsyncIterator[str]:
 
     server = web.Server(accept, access_log=None)
     try:
-        async with gate.opened(address, server) as bound:
+        async with gate.opened(address, server, "a public address belongs in `address`") as bound:
             yield bound
     finally:
         # A cancelled session finishes its writes and saves its plan numbers.

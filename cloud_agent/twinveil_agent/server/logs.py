@@ -1,47 +1,15 @@
-"""One JSON object a line on standard error, built from an allow-list.
+"""What the agent's log may hold."""
 
-Libraries log signed URLs and byte ranges, which are offsets, and an exception's text can quote
-anything. So of those, only the place that they came from is written.
-"""
-
-import json
-import logging
-import sys
-import traceback
-from datetime import UTC, datetime
-
-_OWN = "twinveil_agent"
-_FIELDS = (
-    *("agent", "identity", "other_agents", "release", "kernels", "address", "admin_address"),
-    *("client", "volume", "count", "reason", "detail"),
-)
+from twinveil_protocol.serving import logs
 
 
-class JsonFormatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        line: dict[str, object] = {"time": time, "level": record.levelname.lower()}
-        if record.name.partition(".")[0] == _OWN:
-            line["event"] = str(record.msg)
-            fields = vars(record)
-            line |= {key: fields[key] for key in _FIELDS if key in fields}
-        else:
-            line["event"] = "library message"
-            line["source"] = f"{record.name} {record.filename}:{record.lineno}"
-        if record.exc_info and (error := record.exc_info[1]):
-            line["error"] = type(error).__name__
-            line["stack"] = [
-                f"{frame.f_globals.get('__name__')}:{number} {frame.f_code.co_name}"
-                for frame, number in traceback.walk_tb(error.__traceback__)
-            ]
-        return json.dumps(line, default=lambda value: f"<{type(value).__name__}>")
+class JsonFormatter(logs.JsonFormatter):
+    own = "twinveil_agent"
+    fields = (
+        *("agent", "identity", "other_agents", "release", "kernels", "address", "admin_address"),
+        *("client", "volume", "count", "reason", "detail"),
+    )
 
 
 def configure(level: str) -> None:
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(JsonFormatter())
-    own_level = logging.getLevelNamesMapping()[level.upper()]
-    logging.basicConfig(handlers=[handler], level=max(own_level, logging.WARNING), force=True)
-    logging.getLogger(_OWN).setLevel(own_level)
-    logging.captureWarnings(True)
-    logging.raiseExceptions = False  # its report of a failed write would print the whole record
+    logs.configure(JsonFormatter(), level)

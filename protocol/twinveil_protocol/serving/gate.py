@@ -16,13 +16,17 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 
-from twinveil_agent.errors import OperatorError
 from twinveil_protocol.wire.address import join_address, split_address
 
 log = logging.getLogger(__name__)
 
 _BACKLOG = 512
 _RETRY_SECONDS = 1
+_ADVICE = "give an address that this machine has"
+
+
+class ListenError(OSError):
+    """The message names the address and the cause."""
 
 
 @dataclass
@@ -65,11 +69,14 @@ class Gate:
 
     @contextlib.asynccontextmanager
     async def opened(
-        self, address: str, factory: Callable[[], asyncio.Protocol]
+        self, address: str, factory: Callable[[], asyncio.Protocol], advice: str = _ADVICE
     ) -> AsyncIterator[str]:
-        """Yields the address as bound. Connections that were let in outlive this."""
+        """Yields the address as bound. Connections that were let in outlive this.
+
+        `advice` ends the error for an address that this machine does not have.
+        """
         with contextlib.ExitStack() as stack:
-            listeners = _bind(stack, address)
+            listeners = _bind(stack, address, advice)
             accepting = [asyncio.create_task(self._accept(x, factory)) for x in listeners]
             try:
                 yield join_address(split_address(address)[0], listeners[0].getsockname()[1])
@@ -141,14 +148,14 @@ class Gate:
             stranger.transport.abort()
 
 
-def _bind(stack: contextlib.ExitStack, address: str) -> list[socket.socket]:
+def _bind(stack: contextlib.ExitStack, address: str, advice: str) -> list[socket.socket]:
     """A name such as `localhost` can stand for addresses of which this machine has only some."""
     host, port = split_address(address)
     listeners: list[socket.socket] = []
     try:
         places = dict.fromkeys(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
     except (OSError, UnicodeError):
-        raise OperatorError(f"cannot listen on {address}: the host name is unknown") from None
+        raise ListenError(f"cannot listen on {address}: the host name is unknown") from None
     problem = ""
     for family, *_, place in places:
         try:
@@ -159,12 +166,10 @@ def _bind(stack: contextlib.ExitStack, address: str) -> list[socket.socket]:
             problem = os.strerror(error.errno or 0).lower()
             if error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
                 continue
-            raise OperatorError(f"cannot listen on {address}: {problem}") from None
+            raise ListenError(f"cannot listen on {address}: {problem}") from None
         listeners.append(stack.enter_context(listener))
         listener.setblocking(False)
         port = listener.getsockname()[1]
     if not listeners:
-        raise OperatorError(
-            f"cannot listen on {address}: {problem}; a public address belongs in `address`"
-        )
+        raise ListenError(f"cannot listen on {address}: {problem}; {advice}")
     return listeners

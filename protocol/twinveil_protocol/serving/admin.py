@@ -5,16 +5,18 @@ from collections.abc import AsyncIterator
 
 from aiohttp import web
 
-from twinveil_agent.server.gate import Gate
-from twinveil_agent.server.metrics import CONTENT_TYPE, Metrics
-from twinveil_agent.server.readiness import Readiness
+from twinveil_protocol.serving.gate import Gate
+from twinveil_protocol.serving.metrics import CONTENT_TYPE, ServerMetrics
+from twinveil_protocol.serving.readiness import Readiness
 
 _CONNECTIONS = 32
 _CONNECTION_SECONDS = 15
 
 
 @contextlib.asynccontextmanager
-async def admin_port(address: str, readiness: Readiness, metrics: Metrics) -> AsyncIterator[str]:
+async def admin_port(
+    address: str, readiness: Readiness, metrics: ServerMetrics
+) -> AsyncIterator[str]:
     async def answer(request: web.BaseRequest) -> web.Response:
         if request.method not in ("GET", "HEAD"):
             response = web.Response(status=405, headers={"Allow": "GET, HEAD"})
