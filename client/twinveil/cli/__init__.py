@@ -40,6 +40,10 @@ VERBS = (
     "read",
     "nbd",
     "mount",
+    "serve",
+    "users add",
+    "users list",
+    "users remove",
     "status",
     "checkpoint",
     "load resume",
@@ -67,6 +71,7 @@ VERBS = (
     "completion",
 )
 GROUPS = {
+    "users": "Add, list and remove the users of `serve`.",
     "load": "Resume or abandon a `write --load` or `put --load` that was interrupted.",
     "key": "Export the recovery file; change the passphrase, or keep it in the keyring.",
     "agents": "List, add and remove agents, or record a new address.",

@@ -5,4 +5,5 @@ None imports another.
     fsspec/   `twinveil://`, for pandas and other Python libraries
     mount/    a folder, through FUSE
     nbd/      a block device
+    s3/       the gateway, for S3's clients
 """

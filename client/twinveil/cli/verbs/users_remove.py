@@ -1,0 +1,24 @@
+"""`twinveil users remove`"""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from twinveil.cli.settings import Settings
+from twinveil.cli.shared.file_verbs import without_agents
+
+if TYPE_CHECKING:
+    from twinveil.files.catalogue.catalogue import Catalogue
+
+
+def users_remove(
+    settings: Settings, name: Annotated[str, typer.Argument(metavar="NAME", help="The user.")]
+) -> None:
+    """Remove a user. Its key and its presigned URLs stop working at once. Its objects stay."""
+    from twinveil.frontends.s3.store import users
+
+    async def work(catalogue: "Catalogue") -> users.User:
+        async with catalogue.editing() as edit:
+            return users.remove(edit, name)
+
+    settings.report(without_agents(settings, work).facts(), f"Removed {name}.")

@@ -1,0 +1,176 @@
+"""Listing objects, in S3's three ways, and listing uploads."""
+
+import base64
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Generic, TypeVar
+from urllib.parse import quote
+
+from aiohttp import web
+
+from twinveil.files.catalogue.entries import File
+from twinveil.frontends.s3.operations.call import OWNER, Call
+from twinveil.frontends.s3.store import objects, uploads
+from twinveil.frontends.s3.store.descriptions import description_of
+from twinveil.frontends.s3.store.listing import common_prefix
+from twinveil.frontends.s3.store.uploads import Upload
+from twinveil.frontends.s3.wire.documents import iso_time
+from twinveil.frontends.s3.wire.errors import S3Error
+
+T = TypeVar("T")
+
+MOST_IN_PAGE = 1000
+
+
+class _Page(Generic[T]):
+    """What all listings share. `fill` takes keys with their items, and prefixes with None."""
+
+    def __init__(self, call: Call, limit: str) -> None:
+        query = call.request.query
+        self.bucket = objects.find_bucket(call.tree, call.request.bucket)
+        self.prefix, self.delimiter = query.get("prefix", ""), query.get("delimiter", "")
+        self.most = call.request.count(limit, MOST_IN_PAGE)
+        self._encoding = query.get("encoding-type")
+        if self._encoding not in (None, "url"):
+            raise S3Error("InvalidArgument", "The only encoding-type is url.")
+        self.found: list[tuple[str, T | None]] = []
+        self.last: str | None = None  # if more follows
+
+    def fill(self, found: Iterable[tuple[str, T | None]]) -> None:
+        most = min(self.most, MOST_IN_PAGE)
+        self.found = list(islice(found, most and most + 1))
+        if len(self.found) > most:
+            self.found.pop()
+            self.last = self.found[-1][0]
+
+    @property
+    def items(self) -> list[tuple[str | None, T]]:
+        return [(self.shown(key), item) for key, item in self.found if item is not None]
+
+    def shown(self, key: str | None) -> str | None:
+        return quote(key) if key and self._encoding else key
+
+    def fields(self) -> dict[str, object]:
+        return {
+            "Prefix": self.shown(self.prefix),
+            "Delimiter": self.shown(self.delimiter or None),
+            "EncodingType": self._encoding,
+            "IsTruncated": self.last is not None,
+            "CommonPrefixes": [{"Prefix": self.shown(k)} for k, x in self.found if x is None],
+        }
+
+
+def _objects(call: Call, after: str) -> tuple[_Page[File], dict[str, object]]:
+    page = _Page[File](call, "max-keys")
+    page.fill(call.index.listed(page.bucket, page.prefix, page.delimiter, after))
+    return page, {"Name": call.request.bucket, "MaxKeys": page.most, **page.fields()}
+
+
+def _entries(page: _Page[File], **more: object) -> list[dict[str, object]]:
+    return [
+        {
+            "Key": key,
+            "LastModified": iso_time(file.mtime_ns),
+            "ETag": (description := description_of(file)).quoted_etag,
+            "ChecksumAlgorithm": description.checksum and description.checksum.algorithm,
+            "ChecksumType": description.checksum and description.checksum.kind,
+            "Size": file.content.size_bytes,
+            "StorageClass": "STANDARD",
+            **more,
+        }
+        for key, file in page.items
+    ]
+
+
+async def list_objects(call: Call) -> web.StreamResponse:
+    page, fields = _objects(call, marker := call.request.query.get("marker", ""))
+    fields["Marker"] = page.shown(marker)
+    fields["NextMarker"] = page.shown(page.last) if page.delimiter else None
+    return call.answer.xml("ListBucketResult", fields | {"Contents": _entries(page, Owner=OWNER)})
+
+
+async def list_objects_v2(call: Call) -> web.StreamResponse:
+    query = call.request.query
+    if query["list-type"] != "2":
+        raise S3Error("InvalidArgument", "The only list-type is 2.")
+    token, start_after = query.get("continuation-token"), query.get("start-after")
+    page, fields = _objects(call, _key_in(token) if token else start_after or "")
+    fields |= {
+        "KeyCount": len(page.found),
+        "StartAfter": page.shown(start_after),
+        "ContinuationToken": token,
+        "NextContinuationToken": page.last and _token_for(page.last),
+        "Contents": _entries(page, Owner=OWNER if query.get("fetch-owner") == "true" else None),
+    }
+    return call.answer.xml("ListBucketResult", fields)
+
+
+def _token_for(key: str) -> str:
+    return "1" + base64.urlsafe_b64encode(key.encode()).decode().rstrip("=")
+
+
+def _key_in(token: str) -> str:
+    try:
+        if _token_for(key := base64.urlsafe_b64decode(token[1:] + "==").decode()) == token:
+            return key
+    except ValueError:
+        pass
+    raise S3Error("InvalidArgument", "The continuation token provided is incorrect")
+
+
+async def list_object_versions(call: Call) -> web.StreamResponse:
+    """As in any bucket without versioning, each object has one version, whose id is "null"."""
+    query = call.request.query
+    page, fields = _objects(call, marker := query.get("key-marker", ""))
+    fields |= {
+        "KeyMarker": page.shown(marker),
+        "VersionIdMarker": query.get("version-id-marker", ""),
+        "NextKeyMarker": page.shown(page.last),
+        "NextVersionIdMarker": page.last and "null",
+        "Version": _entries(page, VersionId="null", IsLatest=True, Owner=OWNER),
+    }
+    return call.answer.xml("ListVersionsResult", fields)
+
+
+def _uploads(
+    call: Call, page: _Page[Upload], after: str, after_id: str
+) -> Iterator[tuple[str, Upload | None]]:
+    for upload in sorted(uploads.all_in(call.tree), key=lambda x: (x.key, x.id)):
+        if upload.bucket != call.request.bucket or not upload.key.startswith(page.prefix):
+            continue
+        if common := common_prefix(upload.key, page.prefix, page.delimiter):
+            if common > after:
+                yield (after := common), None
+        elif upload.key > after or (upload.key == after and "" < after_id < upload.id):
+            yield upload.key, upload
+
+
+async def list_multipart_uploads(call: Call) -> web.StreamResponse:
+    query, page = call.request.query, _Page[Upload](call, "max-uploads")
+    after, after_id = query.get("key-marker", ""), query.get("upload-id-marker", "")
+    page.fill(_uploads(call, page, after, after_id))
+    last_key, last = page.found[-1] if page.found else ("", None)
+    fields = {
+        "Bucket": call.request.bucket,
+        "KeyMarker": page.shown(after),
+        "UploadIdMarker": after_id,
+        "NextKeyMarker": page.shown(last_key),
+        "NextUploadIdMarker": last.id if last else "",
+        "MaxUploads": page.most,
+        **page.fields(),
+        "Upload": [
+            {"Key": key, "UploadId": x.id, "Initiated": iso_time(x.folder.mtime_ns), **facts_of(x)}
+            for key, x in page.items
+        ],
+    }
+    return call.answer.xml("ListMultipartUploadsResult", fields)
+
+
+def facts_of(upload: Upload) -> dict[str, object]:
+    return {
+        "Initiator": OWNER,
+        "Owner": OWNER,
+        "StorageClass": "STANDARD",
+        "ChecksumAlgorithm": upload.algorithm,
+        "ChecksumType": upload.checksum_kind,
+    }

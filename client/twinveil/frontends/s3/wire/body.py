@@ -1,0 +1,160 @@
+"""A request's body, in pieces, checked against all that the headers promise of it."""
+
+import asyncio
+import hashlib
+import re
+from collections.abc import AsyncIterator
+
+from aiohttp import HttpVersion11, web
+from aiohttp.http_exceptions import HttpProcessingError
+
+from twinveil.frontends.s3.wire import checksums
+from twinveil.frontends.s3.wire.checksums import Checksum, Digests
+from twinveil.frontends.s3.wire.chunks import Chunks
+from twinveil.frontends.s3.wire.errors import S3Error, not_implemented
+from twinveil.frontends.s3.wire.request import Request, number
+from twinveil.frontends.s3.wire.signatures import ALGORITHM, PAYLOAD_HEADER, UNSIGNED, Signer
+
+MOST_OBJECT_BYTES = 5 * 2**30  # in one request
+MOST_XML_BYTES = 4 * 2**20
+SILENCE_SECONDS = 60
+
+_PIECE_BYTES = 2**17
+_SIGNED_CHUNKS = (f"STREAMING-{ALGORITHM}-PAYLOAD", f"STREAMING-{ALGORITHM}-PAYLOAD-TRAILER")
+_UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
+_DECODED_LENGTH = "x-amz-decoded-content-length"
+
+
+class Body:
+    """Making one checks the headers. `pieces` raises at the end if the bytes do not match them.
+
+    `algorithm` is the checksum that the body must have, whether or not the request gives one.
+    Without `own_checksum`, a checksum in the headers is of something else.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        signer: Signer,
+        algorithm: str | None = None,
+        *,
+        is_xml: bool = False,
+        own_checksum: bool = True,
+    ) -> None:
+        self._request, headers = request, request.headers
+        self.received_bytes = 0
+        self._limit = (
+            (MOST_XML_BYTES, "MaxMessageLengthExceeded")
+            if is_xml
+            else (MOST_OBJECT_BYTES, "EntityTooLarge")
+        )
+        payload = headers.get(PAYLOAD_HEADER, UNSIGNED)
+        self._sha256 = payload.lower() if re.fullmatch(r"[0-9a-fA-F]{64}", payload) else None
+        self._chunks = self._decoder(payload, signer)
+        self.size_bytes = self._announced_size(is_xml)  # None if it is not known in advance
+        self._check_size(self.size_bytes or 0)
+
+        self._md5 = checksums.from_base64(headers.get("content-md5", ""))
+        if "content-md5" in headers and len(self._md5) != 16:
+            raise S3Error("InvalidDigest")
+        self._trailer = headers.get("x-amz-trailer", "").lower()
+        self._checksum = self._given_checksum() if own_checksum else None
+        given = self._given_algorithm()
+        if algorithm and given and algorithm != given:
+            raise S3Error("InvalidRequest", f"The upload was begun with {algorithm}, not {given}.")
+        self.digests = Digests(algorithm or given)
+
+    def _decoder(self, payload: str, signer: Signer) -> Chunks | None:
+        if payload in (*_SIGNED_CHUNKS, _UNSIGNED_CHUNKS):
+            return Chunks(self._read, signer if payload in _SIGNED_CHUNKS else None)
+        if payload.startswith("STREAMING-"):
+            raise not_implemented("this kind of streaming")
+        if payload != UNSIGNED and not self._sha256:
+            raise S3Error("InvalidArgument", f"{PAYLOAD_HEADER} is not a SHA-256, or {UNSIGNED}.")
+        return None
+
+    def _announced_size(self, is_xml: bool) -> int | None:
+        headers = self._request.headers
+        if self._chunks:
+            text = headers.get(_DECODED_LENGTH)
+            return None if text is None else number(_DECODED_LENGTH, text, most=2**63)
+        if not (is_xml or "content-length" in headers or "transfer-encoding" in headers):
+            raise S3Error("MissingContentLength")
+        return self._request.http.content_length
+
+    def _given_checksum(self) -> Checksum | None:
+        given = checksums.given_in(self._request.headers)
+        # SDKs that presign a URL without having the body put the checksum of no bytes in it.
+        if given == Checksum("CRC32", "AAAAAA==") and self.size_bytes != 0:
+            return checksums.given_in(self._request.sent_headers)
+        return given and checksums.well_formed(given)
+
+    def _given_algorithm(self) -> str | None:
+        named = checksums.algorithm_named(self._request.headers.get("x-amz-sdk-checksum-algorithm"))
+        if not self._trailer:
+            return self._checksum.algorithm if self._checksum else named
+        if self._trailer not in checksums.BY_HEADER or self._checksum or not self._chunks:
+            raise S3Error(
+                "InvalidRequest", "x-amz-trailer must name a chunked body's one checksum."
+            )
+        return checksums.BY_HEADER[self._trailer]
+
+    def _check_size(self, size_bytes: int) -> None:
+        if size_bytes > self._limit[0]:
+            raise S3Error(self._limit[1])
+        if self.size_bytes is not None and size_bytes > self.size_bytes:
+            raise S3Error("IncompleteBody")
+
+    async def _read(self) -> bytes:
+        try:
+            async with asyncio.timeout(SILENCE_SECONDS):
+                return await self._request.http.content.readany()
+        except TimeoutError:
+            raise S3Error("RequestTimeout") from None
+        except (OSError, HttpProcessingError, web.RequestPayloadError):
+            raise S3Error("IncompleteBody") from None
+
+    async def _plain_pieces(self) -> AsyncIterator[bytes]:
+        while data := await self._read():
+            yield data
+
+    async def pieces(self) -> AsyncIterator[bytes]:
+        """A caller that waits for leave to send the body gets it only now."""
+        http = self._request.http
+        if http.version == HttpVersion11 and expects_leave(http):
+            await http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            http.writer.output_size = 0  # the answer itself has not begun
+        sha256, gathered = hashlib.sha256(), bytearray()
+        async for data in self._chunks.pieces() if self._chunks else self._plain_pieces():
+            self.received_bytes += len(data)
+            self._check_size(self.received_bytes)
+            self.digests.update(data)
+            if self._sha256:
+                sha256.update(data)
+            gathered += data
+            if len(gathered) >= _PIECE_BYTES:
+                data, gathered = bytes(gathered), bytearray()
+                yield data
+        self._check_end(sha256.hexdigest())
+        yield bytes(gathered)
+
+    async def whole(self) -> bytes:
+        return b"".join([piece async for piece in self.pieces()])
+
+    def _check_end(self, sha256: str) -> None:
+        if self.size_bytes not in (None, self.received_bytes):
+            raise S3Error("IncompleteBody")
+        if self._sha256 not in (None, sha256):
+            raise S3Error("XAmzContentSHA256Mismatch")
+        if self._md5 and self._md5 != self.digests.md5.digest():
+            raise S3Error("BadDigest")
+        trailer = self._chunks.trailer if self._chunks else {}
+        if ",".join(trailer) != self._trailer:
+            raise S3Error("MalformedTrailerError")
+        given = checksums.given_in(trailer) or self._checksum
+        if given and checksums.well_formed(given) != self.digests.checksum:
+            raise S3Error("BadDigest", f"The {given.algorithm} does not match the body.")
+
+
+def expects_leave(http: web.BaseRequest) -> bool:
+    return http.headers.get("Expect", "").lower() == "100-continue"

@@ -1,0 +1,75 @@
+"""What a request names: its bucket, key, query and headers, as text."""
+
+import re
+from urllib.parse import unquote_to_bytes
+
+from aiohttp import web
+
+from twinveil.frontends.s3.wire.errors import S3Error
+
+MOST_KEY_BYTES = 1024
+MOST_HEADER_BYTES = 8192  # all of them together
+MOST_LINE_BYTES = 16384  # a listing's URL can have three keys, and each byte can take three
+
+_ORIGIN = re.compile(r"https?://[^/?]*")
+_NUMBER = re.compile(r"[0-9]{1,19}")
+
+
+def decoded(raw: str) -> str:
+    try:
+        return unquote_to_bytes(raw.encode(errors="surrogateescape")).decode()
+    except UnicodeError:
+        raise S3Error("InvalidURI") from None
+
+
+def checked_key(key: str) -> str:
+    if len(key.encode()) > MOST_KEY_BYTES:
+        raise S3Error("KeyTooLongError")
+    return key
+
+
+def number(name: str, text: str, least: int = 0, most: int = 2**31 - 1) -> int:
+    if not _NUMBER.fullmatch(text) or not least <= int(text) <= most:
+        raise S3Error("InvalidArgument", f"{name} must be an integer from {least} to {most}.")
+    return int(text)
+
+
+class Request:
+    """The path is never normalised: `..` and `//` are ordinary parts of a key.
+
+    `headers` has lower-case names. It also has the query's `x-amz-` parameters, which is where a
+    presigned URL carries such headers. `sent_headers` has only those that came as headers.
+    """
+
+    def __init__(self, http: web.BaseRequest, domain: str) -> None:
+        self.http, self.method = http, http.method
+        if sum(len(name) + len(value) + 4 for name, value in http.raw_headers) > MOST_HEADER_BYTES:
+            raise S3Error("RequestHeaderSectionTooLarge")
+        values: dict[str, list[str]] = {}
+        for name, value in http.headers.items():
+            values.setdefault(name.lower(), []).append(value.strip(" \t"))
+        self.sent_headers = {name: ",".join(each) for name, each in values.items()}
+
+        origin = _ORIGIN.match(http.raw_path)
+        self.raw_path, _, query = http.raw_path[origin.end() if origin else 0 :].partition("?")
+        if not self.raw_path.startswith("/"):
+            raise S3Error("InvalidURI")
+        self.path = decoded(self.raw_path)
+        pairs = [x.partition("=") for x in query.replace("+", " ").split("&") if x]
+        self.query = {decoded(name): decoded(value) for name, _, value in pairs}
+        if len(self.query) < len(pairs):
+            raise S3Error("InvalidArgument", "A query parameter is given twice.")
+        hoisted = {k.lower(): v for k, v in self.query.items() if k.lower().startswith("x-amz-")}
+        self.headers = self.sent_headers | hoisted
+
+        host = re.sub(r":[0-9]*$", "", self.headers.get("host", "")).lower()
+        if host.endswith(suffix := f".{domain}"):
+            self.bucket, self.key = decoded(host.removesuffix(suffix)), self.path[1:]
+        else:
+            self.bucket, _, self.key = self.path[1:].partition("/")
+        if self.key and not self.bucket:
+            raise S3Error("InvalidURI", "The bucket's name is empty.")
+
+    def count(self, name: str, default: int, least: int = 0, most: int = 2**31 - 1) -> int:
+        """A number from the query."""
+        return number(name, self.query[name], least, most) if name in self.query else default
