@@ -1,0 +1,68 @@
+"""What the clouds see of requests, and what callers see of each other's."""
+
+import asyncio
+import contextlib
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+from tests.client.files.helpers import noise
+from tests.client.files.memory import WIDTH
+from tests.client.frontends.s3.histories import Step, is_linearizable, run_callers
+from tests.client.frontends.s3.serving import InMemory, reply_on
+
+
+def test_requests_up_to_the_padded_size_make_the_same_accesses(monkeypatch):
+    with contextlib.closing(InMemory(pad_to_bytes=200 * WIDTH)) as gateway:
+        gateway.ask("PUT", "/bucket")
+        real, batches = gateway.volume.access, []
+        monkeypatch.setattr(
+            gateway.volume, "access", lambda x, **_: batches.append(len(x)) or real(x, "files")
+        )
+        for status, *request in [
+            (200, "PUT", "/bucket/empty"),
+            (200, "PUT", "/bucket/k", noise(190 * WIDTH)),
+            (400, "PUT", "/bucket/k", noise(150 * WIDTH), {"Content-MD5": "A" * 22 + "=="}),
+            (200, "GET", "/bucket/k"),
+            (206, "GET", "/bucket/k", b"", {"Range": "bytes=5-6"}),
+            (304, "GET", "/bucket/k", b"", {"If-None-Match": "*"}),
+            (200, "GET", "/bucket/empty"),
+            (404, "GET", "/bucket/missing"),
+        ]:
+            batches.clear()
+            assert (gateway.ask(*request).status, batches) == (status, [128, 80])
+        for request in [("HEAD", "/bucket/k"), ("GET", "/bucket"), ("DELETE", "/bucket/k")]:
+            assert gateway.ask(*request).status < 300 and batches == [128, 80]
+
+
+def test_many_requests_keep_few_batches_in_flight(gateway, bucket, monkeypatch):
+    in_flight = most = 0
+
+    async def slowly():
+        nonlocal in_flight, most
+        in_flight += 1
+        most = max(most, in_flight)
+        await asyncio.sleep(0.02)
+        in_flight -= 1
+
+    gateway.ask("PUT", f"/{bucket}/k", data := noise(16 * 128 * WIDTH))
+    monkeypatch.setattr(gateway.volume, "before_access", slowly)
+    request = "GET", f"/{bucket}/k", b"", gateway.signed("GET", f"/{bucket}/k")
+    links = [gateway.begin(*request) for _ in range(24)]
+    with ThreadPoolExecutor(24) as pool:
+        assert all(reply.body == data for reply in pool.map(reply_on, links))
+    assert most < 100  # each alone would have 16
+
+
+def test_histories_are_linearizable(gateway, bucket, monkeypatch):
+    draw = random.Random(1)
+    monkeypatch.setattr(gateway.volume, "before_access", lambda: asyncio.sleep(draw.random() / 200))
+    history = run_callers([gateway], bucket, callers=6, steps=60)
+    assert {(x.kind, x.result) for x in history} > {("swap", 200), ("swap", 412), ("create", 200)}
+    assert is_linearizable(history)
+
+
+def test_the_check_finds_a_stale_read_and_two_winners():
+    put = Step(0, 1, "put", "a", "1", 200)
+    assert is_linearizable([put, Step(0.5, 3, "get", "a", None, None)])
+    assert not is_linearizable([put, Step(2, 3, "get", "a", None, None)])
+    assert not is_linearizable([Step(0, 1, "create", "a", x, 200) for x in "12"])

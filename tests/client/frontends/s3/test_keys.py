@@ -1,0 +1,142 @@
+"""Every key round-trips, and listings agree with a sorted list."""
+
+import random
+
+import pytest
+
+from tests.client.frontends.s3.serving import keys_in, read, refused
+from twinveil.files.catalogue.entries import ROOT, File, Link
+from twinveil.files.catalogue.paths import MAX_NAME_BYTES, is_name
+from twinveil.frontends.s3.store import listing
+
+ODD = [
+    *("a", "a/b", "a/b/c", "a/", "a//", "a//b", "/", "//", "/a", "a-b", "a0", "a b+c%2F%", " "),
+    *(".", "..", "../x", "../../x", "a/../b", "a/./b", "./", "..\\x", "?#&=;", "<k>&amp;\"'"),
+    *("\0", "a\0b", "\1\x7f", "\r", "\r\n", "\t", "\x85", "\uffff", "\U0010fffd1;", "\U0010ffff"),
+    *("é", "e\u0301", "ÿ", "A", "x" * 1024, "x" * 1023, "é" * 512, "/" * 1024, "d/" * 512),
+    *(f"{'y' * n}{rest}" for n in (253, 254, 255, 256) for rest in ("", "/z")),
+]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_odd_keys_round_trip_inside_their_bucket(gateway, s3, bucket, order):
+    def names():
+        return dict(gateway.catalogue.tree.walk(ROOT))
+
+    before = names()
+    for key in ODD[::order]:
+        s3.put_object(Bucket=bucket, Key=key, Body=key.encode())
+    assert keys_in(s3, bucket) == sorted(ODD, key=str.encode)
+    assert all(read(s3, bucket, key) == key.encode() for key in ODD)
+    for path in names().keys() - before.keys():
+        assert path[0] == bucket.encode() and is_name(path[-1]) and len(path[-1]) <= MAX_NAME_BYTES
+    with refused(400, "KeyTooLongError"):
+        s3.put_object(Bucket=bucket, Key="é" * 512 + "x")
+    s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": x} for x in ODD], "Quiet": True})
+    assert names() == before
+
+
+def test_an_ordinary_key_is_an_ordinary_file(gateway, s3, bucket):
+    def paths():
+        top = gateway.catalogue.tree.find((bucket.encode(),))
+        return {b"/".join(k): isinstance(x, File) for k, x in gateway.catalogue.tree.walk(top) if k}
+
+    for key, body in (("a", b"1"), ("d/é %.txt", b"2"), ("made/", b""), ("a/b", b"3")):
+        s3.put_object(Bucket=bucket, Key=key, Body=body)
+    plain = {b"d": False, "d/é %.txt".encode(): True, b"made": False}
+    assert paths() == plain | {b"a": False, b"a/b": True, b"\xffa\xff": True}
+    s3.delete_object(Bucket=bucket, Key="a/b")
+    assert paths() == plain | {b"a": True}
+
+
+def test_what_no_key_leads_to_is_not_listed(gateway, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k")
+
+    def add(edit):
+        top = (bucket.encode(),)
+        for name in (b"caf\xe9", b"\xffk", b"\xff", b"\xffk\xff"):
+            edit.put((*top, name), edit.file((*top, b"k")))
+        edit.put((*top, b"links", b"one"), Link(0, 0, b"../k"))
+
+    gateway.edit(add)
+    assert keys_in(s3, bucket) == ["k"]
+    assert "CommonPrefixes" not in s3.list_objects_v2(Bucket=bucket, Delimiter="/")
+    s3.delete_object(Bucket=bucket, Key="k")
+    assert keys_in(s3, bucket) == []
+
+
+def expected(keys, prefix, delimiter, after):
+    found = set()
+    for key in keys:
+        if key.startswith(prefix):
+            head, cut, _ = key[len(prefix) :].partition(delimiter or "none")
+            found.add((prefix + head + cut, bool(cut)))
+    return sorted(x for x in found if x[0] > after)
+
+
+@pytest.mark.parametrize(
+    ("call", "start"),
+    [
+        ("list_objects", "Marker"),
+        ("list_objects_v2", "StartAfter"),
+        ("list_object_versions", "KeyMarker"),
+    ],
+)
+def test_listings_agree_with_a_model(s3, bucket, monkeypatch, call, start):
+    monkeypatch.setattr(listing, "_LARGE_FOLDER", 3)
+    draw, keys = random.Random(call), set()
+
+    def word(least, most):
+        return "".join(draw.choices("aa//-0+é", k=draw.randint(least, most)))
+
+    for _ in range(40):
+        for key in (word(1, 4) for _ in range(3)):
+            s3.put_object(Bucket=bucket, Key=key, Body=draw.choice([b"", b"x"]))
+            keys.add(key)
+        keys.remove(key := draw.choice(sorted(keys)))
+        s3.delete_object(Bucket=bucket, Key=key)
+        prefix, delimiter, after = word(0, 1), draw.choice(["", "/", "/", "a", "/a"]), word(0, 2)
+        asked = {"Bucket": bucket, "Prefix": prefix, "Delimiter": delimiter, start: after}
+        size, found = draw.randint(2, 9), []
+        for page in s3.get_paginator(call).paginate(**asked, PaginationConfig={"PageSize": size}):
+            items = [(x["Key"], False) for x in page.get("Contents", page.get("Versions", []))]
+            items += [(x["Prefix"], True) for x in page.get("CommonPrefixes", [])]
+            assert len(items) == size or (len(items) < size and not page["IsTruncated"])
+            found += sorted(items)
+        assert found == expected(keys, prefix, delimiter, after)
+
+
+def test_a_page_of_a_large_bucket_looks_at_little_more_than_it_holds(
+    gateway, s3, bucket, monkeypatch
+):
+    def fill(edit):
+        file = edit.file((bucket.encode(), b"0"))
+        for number in range(3000):
+            edit.put((bucket.encode(), b"%04d" % number), file)
+
+    s3.put_object(Bucket=bucket, Key="0")
+    gateway.edit(fill)
+    first = s3.list_objects_v2(Bucket=bucket, MaxKeys=5000)
+    assert (first["KeyCount"], first["IsTruncated"]) == (1000, True)
+    looks = []
+    for name in ("segment_of", "object_in"):
+        real = getattr(listing, name)
+        monkeypatch.setattr(listing, name, lambda *x, real=real: looks.append(x) or real(*x))
+    s3.put_object(Bucket=bucket, Key="2000+")
+    page = s3.list_objects_v2(Bucket=bucket, StartAfter="2000", MaxKeys=2)
+    assert [x["Key"] for x in page["Contents"]] == ["2000+", "2001"]
+    assert 0 < len(looks) < 10
+
+
+def test_bad_listing_arguments(gateway, bucket):
+    for query in (
+        "max-keys=-1",
+        "max-keys=x",
+        "encoding-type=x",
+        "list-type=2&continuation-token=x",
+    ):
+        assert gateway.ask("GET", f"/{bucket}?{query}").error == (400, "InvalidArgument")
+    assert gateway.ask("GET", f"/{bucket}/%ff").error == (400, "InvalidURI")
+    gateway.ask("PUT", f"/{bucket}/%01%0D%3C")
+    assert b"<Key>&#x1;&#xd;&lt;</Key>" in gateway.ask("GET", f"/{bucket}").body
+    assert b"<IsTruncated>false<" in gateway.ask("GET", f"/{bucket}?max-keys=0").body
