@@ -44,11 +44,12 @@ def serve(
         duration_option("Abort a multipart upload that is idle so long. [default: 1d]"),
     ] = None,
     max_connections: Annotated[
-        int, typer.Option(min=1, metavar="COUNT", help="Answer any more with SlowDown.")
+        int, typer.Option(min=1, max=65535, metavar="COUNT", help="Answer any more with SlowDown.")
     ] = 256,
     admin_listen: Annotated[str | None, _text("HOST:PORT", "For health and metrics.")] = None,
     log_level: Annotated[
-        Level, typer.Option(case_sensitive=False, help="The least that is logged.")
+        Level,
+        typer.Option(case_sensitive=False, metavar="LEVEL", help="debug, info, warning or error."),
     ] = Level.info,
     checkpoint_every: CheckpointEvery = None,
 ) -> None:
