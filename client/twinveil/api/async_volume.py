@@ -2,13 +2,14 @@
 
 import asyncio
 import os
-from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Any
 
+from twinveil.api.blocks import Blocks
 from twinveil.api.closed_volume import ClosedVolumeOperations
 from twinveil.api.loading import Loading, as_records
+from twinveil.api.opening import OpeningOf
 from twinveil.api.reports import Stats, Status, status_of
 from twinveil.api.upkeep import Upkeep
 from twinveil.engine.rate.records import check_fit
@@ -23,10 +24,9 @@ from twinveil.state.meta import CheckpointMode
 from twinveil.state.state import Contents
 from twinveil.state.wrapping import check_passphrase
 from twinveil_protocol.support.concurrency import finish
-from twinveil_protocol.wire.arrays import Buffer
 
 
-class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
+class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
     """An oblivious block store for asyncio programs. Get one from `create` or `open`.
 
     It belongs to the event loop that opened it. Calls take effect in the order in which they start,
@@ -178,25 +178,15 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
     def _parameters(self) -> Parameters:
         return self._engine.state.parameters
 
+    async def _access(
+        self, accesses: Sequence[Access], contents: Contents = "blocks", keep_results: bool = True
+    ) -> list[bytes]:
+        return await self._engine.access(accesses, contents, keep_results)
+
     @property
     def path(self) -> Path:
         """The volume's folder, which holds the client's state."""
         return self._parts.folder.path
-
-    @property
-    def size(self) -> int:
-        """How many bytes the volume holds: `block_count` times `block_size`."""
-        return self._parameters.size_bytes
-
-    @property
-    def block_size(self) -> int:
-        """How many bytes each block holds."""
-        return self._parameters.block_bytes
-
-    @property
-    def block_count(self) -> int:
-        """How many blocks there are. Their ids run from 0 to `block_count - 1`."""
-        return self._parameters.blocks
 
     def stats(self) -> Stats:
         """Return the accesses and the traffic since the volume was opened."""
@@ -210,64 +200,6 @@ class AsyncVolume(ClosedVolumeOperations, Loading, Upkeep):
     def status(self) -> Status:
         """Return the volume's parameters, agents and pending work. No agent is contacted."""
         return status_of(self._engine.state)
-
-    async def read_block(self, block_id: int) -> bytes:
-        """Return one block. A block that was never written reads as zeros."""
-        return (await self.read_blocks([block_id]))[0]
-
-    async def write_block(self, block_id: int, data: Buffer) -> None:
-        """Replace one block with `data`, which is bytes-like and exactly `block_size` long."""
-        await self._write([arguments.whole_block(self._parameters, block_id, data)])
-
-    async def discard_block(self, block_id: int) -> None:
-        """Forget a block, so that it reads as zeros."""
-        await self._write([Access(arguments.block_id(self._parameters, block_id), discard=True)])
-
-    async def read_blocks(self, block_ids: Iterable[int]) -> list[bytes]:
-        """Return several blocks in the order asked. It is faster than a call for each."""
-        return await self._engine.access(
-            [Access(arguments.block_id(self._parameters, block)) for block in block_ids]
-        )
-
-    async def write_blocks(self, blocks: Mapping[int, Buffer]) -> None:
-        """Replace several blocks, given as {id: data}. It is faster than a call for each.
-
-        It is not atomic: if it is interrupted, each block is either old or new.
-        """
-        await self._write([arguments.whole_block(self._parameters, *x) for x in blocks.items()])
-
-    async def pread(self, offset: int, length: int) -> bytes:
-        """Return `length` bytes from byte `offset`, at one access for each block touched."""
-        pieces = list(arguments.pieces(self._parameters, offset, length))
-        blocks = await self._engine.access([Access(block) for block, _, _ in pieces])
-        return b"".join([x[start:end] for x, (_, start, end) in zip(blocks, pieces, strict=True)])
-
-    async def pwrite(self, offset: int, data: Buffer) -> None:
-        """Write `data` at byte `offset`, at one access for each block touched, even in part.
-
-        It is not atomic: if it is interrupted, each block is either old or new.
-        """
-        data, accesses, done = arguments.as_bytes(data), [], 0
-        for block, start, end in arguments.pieces(self._parameters, offset, len(data)):
-            accesses.append(Access(block, data[done : done + end - start], start))
-            done += end - start
-        await self._write(accesses)
-
-    async def access(
-        self, accesses: Iterable[Access], *, contents: Contents = "blocks"
-    ) -> list[bytes]:
-        """Make any mix of accesses, and return each block as it was before its access.
-
-        A volume holds either raw blocks or files, whichever was written first. A file layer passes
-        `contents="files"`. A write of the other kind raises WrongContentsError.
-        """
-        if contents not in ("blocks", "files"):
-            raise ValueError(f'contents must be "blocks" or "files", not {contents!r}')
-        checked = [arguments.checked(self._parameters, access) for access in accesses]
-        return await self._engine.access(checked, contents)
-
-    async def _write(self, accesses: list[Access]) -> None:
-        await self._engine.access(accesses, keep_results=False)
 
     async def read_records(self) -> dict[bytes, bytes]:
         """Return all records: the named values that a file layer keeps in the client's state.
@@ -302,27 +234,5 @@ async def _assemble(
     return AsyncVolume(parts)
 
 
-class Opening(Coroutine[Any, Any, AsyncVolume]):
-    """A coroutine that gives an open volume, and that `async with` accepts without `await`."""
-
-    def __init__(self, work: Coroutine[Any, Any, AsyncVolume]) -> None:
-        self._work = work
-
-    def __await__(self) -> Generator[Any, None, AsyncVolume]:
-        return self._work.__await__()
-
-    def send(self, value: Any) -> Any:
-        return self._work.send(value)
-
-    def throw(self, *arguments: Any) -> Any:
-        return self._work.throw(*arguments)
-
-    def close(self) -> None:
-        self._work.close()
-
-    async def __aenter__(self) -> AsyncVolume:
-        self._volume = await self._work
-        return self._volume
-
-    async def __aexit__(self, *_: object) -> None:
-        await self._volume.close()
+class Opening(OpeningOf[AsyncVolume]):
+    """What `create`, `open` and `attach` return."""

@@ -80,11 +80,11 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
                 checkpoints="manual" if mode == "manual" and not old.meta.local else None,
             )
         read_out = ReadOut(old, dial, timeout, options.skip_unreachable)
-        spool_in = folder.path if _has_room_for_spool(folder, new.engine.state) else None
+        spool_in = folder.path if has_room_for_spool(folder, new.engine.state) else None
         return tuple(await read_out.into(new.engine, options.progress, spool_in))
 
 
-def _has_room_for_spool(folder: Folder, new: State) -> bool:
+def has_room_for_spool(folder: Folder, new: State) -> bool:
     """With room to spare for the stash, and for the levels of local agents."""
     try:
         free_bytes = shutil.disk_usage(folder.path).free

@@ -26,6 +26,7 @@ from twinveil_protocol.support.workers import in_thread
 PathLike = str | os.PathLike[str]
 
 STATE_FILE = "state.db"
+CLUSTER_FILE = "cluster.json"  # in its place, in the folder of a cluster volume
 
 _MOST_PATH_BYTES = 512 - len(f"/{STATE_FILE}-journal")  # SQLite's limit
 _SIDE_FILES = ("", "-wal", "-shm")
@@ -48,7 +49,7 @@ class Folder:
         descriptors.reserve_standard()
         with self._errors():
             if not new and not (self.path / STATE_FILE).is_file():
-                raise VolumeNotFoundError(f"there is no volume in {self.path}")
+                raise no_volume(self.path)
             _check_length(self.path)
             if new:
                 self._made = not self.path.exists()
@@ -180,6 +181,15 @@ class Folder:
                     fcntl.flock(self._descriptor, fcntl.LOCK_UN)
                 descriptors.close(self._descriptor)
                 self._descriptor = -1
+
+
+def no_volume(path: Path) -> VolumeNotFoundError:
+    if os.path.isfile(path / CLUSTER_FILE):
+        return VolumeNotFoundError(
+            f"{path} holds a cluster volume, and this needs an ordinary one. Use "
+            "`twinveil.cluster.ClusterVolume`, or `twinveil cluster`, `read`, `write` or `nbd`"
+        )
+    return VolumeNotFoundError(f"there is no volume in {path}")
 
 
 def _check_length(path: Path) -> None:

@@ -13,9 +13,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from twinveil.errors import LocalStateError, WrongPassphraseError
 from twinveil_protocol.support.human import cited, format_size
 
-Purpose = Literal["twinveil state", "twinveil recovery key"]
+Purpose = Literal["twinveil state", "twinveil recovery key", "twinveil cluster"]
 # The state's is that of the whole folder. Later recovery files are no JSON documents.
-_VERSIONS: dict[Purpose, int] = {"twinveil state": 2, "twinveil recovery key": 1}
+_VERSIONS: dict[Purpose, int] = {
+    "twinveil state": 2,
+    "twinveil recovery key": 1,
+    "twinveil cluster": 1,
+}
 _NONCE = bytes(12)  # each salt makes a key that is used once
 _COST = (2**16, 3, 4)  # KiB, passes and lanes: the second of RFC 9106's recommended settings
 # A file chooses its own costs, so these keep a bad one from taking all memory or hanging us.

@@ -27,15 +27,18 @@ def recovery_key(folder: Folder, meta: Meta) -> RecoveryKey:
 
 
 async def write_key(key: RecoveryKey, path: PathLike, passphrase: str) -> None:
-    """Never overwrites: the file in the way could be another volume's only key."""
     label = _LABELS[document.VERSION]
     wrapped = await finish(in_thread(Wrapped.seal, label, packing.pack(key), passphrase))
-    path = Path(path).expanduser()
+    write_new_file(Path(path).expanduser(), document.write(wrapped).encode())
+
+
+def write_new_file(path: Path, data: bytes) -> None:
+    """Never overwrites: the file in the way could be another volume's only key."""
     try:
         descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
         try:
             with open(descriptor, "wb") as file:
-                file.write(document.write(wrapped).encode())
+                file.write(data)
                 file.flush()
                 os.fsync(descriptor)
             _sync_name(path)

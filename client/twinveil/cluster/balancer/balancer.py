@@ -1,0 +1,227 @@
+"""The queue of calls, and the loop that sends one padded batch after another.
+
+When a batch leaves, and its size, follow from the queue alone. No answer leaves before every shard
+has replied, so a cloud that holds one shard back learns nothing from who waits.
+"""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+from collections import OrderedDict
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from twinveil.cluster.balancer.link import Link, StopError
+from twinveil.cluster.balancer.losses import Losses
+from twinveil.cluster.balancer.placement import Placement
+from twinveil.cluster.balancing.batch import Batch
+from twinveil.cluster.balancing.layout import Layout
+from twinveil.cluster.balancing.padding import largest_batch
+from twinveil.engine.calls import Call, Pause, Waiter, Waiters
+from twinveil.errors import LoadError, TwinveilError, VolumeClosedError, VolumeLockedError
+from twinveil.oram.plans import Access
+from twinveil_protocol.support import awake
+from twinveil_protocol.support.concurrency import Signal, Tasks, finish, together
+
+log = logging.getLogger("twinveil")
+
+T = TypeVar("T")
+
+_PULSE_SECONDS = 1
+_LOOK_SECONDS = 0.1
+_LOCKED_SECONDS = 10  # for which an open waits, since the last holder may still be closing
+
+
+class Balancer:
+    def __init__(self, placement: Placement, name: bytes) -> None:
+        self.placement = placement
+        self.manifest = manifest = placement.grant.manifest
+        self.layout = Layout(
+            manifest.key("layout"), manifest.shards, manifest.parameters.block_bytes
+        )
+        self.links = [
+            Link(placement, shard, name, Losses(self.layout, shard, manifest.blocks))
+            for shard in range(manifest.shards)
+        ]
+        self.answered = self.batches = self.shard_accesses = 0
+        self.check_usable: Callable[[], Awaitable[None]] = partial(asyncio.sleep, 0)
+        self._changed = Signal()
+        self.waiters = Waiters(self._changed)
+        self._queue: OrderedDict[Call | Pause, None] = OrderedDict()
+        self._epoch = self._sequence = 0
+        self._is_cutting = False
+        self._tasks = Tasks()
+        self._spawn(self._time_out)
+
+    def _spawn(self, loop: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        async def or_stop() -> None:
+            try:
+                await loop()
+            except Exception as error:
+                self._stop(error)
+
+        self._tasks.spawn(or_stop())
+
+    def _stop(self, error: Exception) -> None:
+        error = error.cause if isinstance(error, StopError) else error
+        if not isinstance(error, TwinveilError):
+            cause, error = error, TwinveilError(f"the volume stopped on an error: {error!r}")
+            error.__cause__ = cause
+        self._tasks.cancel()
+        self.waiters.stop(error)
+
+    async def start(self, names: list[bytes]) -> None:
+        """Find every shard, and fence whoever has had any of these names."""
+        latest = max(await self.ask_all("epoch", names))
+        # Of two who take one name at once, the same one loses at every shard.
+        self._epoch = (latest >> 32) + 1 << 32 | secrets.randbits(32)
+        await self.ask_all("fence", names, self._epoch)
+        self._spawn(self._run)
+        for link in self.links:
+            self._spawn(partial(self._pulse, link))
+
+    async def _pulse(self, link: Link) -> None:
+        """It keeps reports fresh, and brings a shard back even while no call needs it."""
+        while True:
+            await asyncio.sleep(_PULSE_SECONDS)
+            with contextlib.suppress(TwinveilError):
+                await link.call("pulse", self._is_cutting)
+
+    async def _time_out(self) -> None:
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            for link in self.links:
+                if (since := link.backoff.failing_since) is not None:
+                    self.waiters.give_up(link.backoff, link.overdue)
+                    is_locked = isinstance(link.outage, VolumeLockedError) and not self._epoch
+                    if is_locked and awake.seconds_since(since) > _LOCKED_SECONDS:
+                        raise link.overdue()
+
+    # Calls that are not accesses
+
+    async def patiently(self, work: Coroutine[Any, Any, T]) -> T:
+        """Until the work is done, an outage has outlasted the time-out, or the volume stops."""
+        waiter, task = Waiter(), asyncio.create_task(work)
+        task.add_done_callback(lambda _: waiter.succeed())
+        try:
+            await self.waiters.wait(waiter)
+            return task.result()
+        except StopError as error:
+            self._stop(error)
+            raise error.cause from None
+        finally:
+            task.cancel()
+            await finish(asyncio.gather(task, return_exceptions=True))
+
+    async def ask_all(self, name: str, *arguments: object) -> list[Any]:
+        async def ask() -> list[Any]:
+            return await together(*(link.call(name, *arguments) for link in self.links))
+
+        return await self.patiently(ask())
+
+    @contextlib.asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
+        """Enter once all of this balancer's earlier calls are finished. Later calls wait."""
+        pause = Pause(settle=False)
+        try:
+            await self._wait_in_line(pause)
+            yield
+        finally:
+            pause.over = True
+            self._changed.notify()
+
+    async def checkpoint(self) -> None:
+        """Call while paused. Shards are stilled in order, so two balancers cannot deadlock."""
+        await self.ask_all("settle")
+        self._is_cutting = True
+        try:
+            while True:
+                for link in self.links:
+                    await self.patiently(link.call("keep_still"))
+                if all(await self.ask_all("cut")):
+                    return
+        finally:
+            self._is_cutting = False  # the next pulse frees any shard that is still kept
+
+    # Accesses
+
+    async def access(self, accesses: Sequence[Access], keep_results: bool = True) -> list[bytes]:
+        if not accesses:
+            self.waiters.check_running()
+            return []
+        results: list[bytes] = await self._wait_in_line(Call(accesses, "blocks", keep_results))
+        return results
+
+    async def _wait_in_line(self, waiter: Call | Pause) -> Any:
+        self._queue[waiter] = None
+        try:
+            return await self.waiters.wait(waiter)
+        except BaseException:
+            self._queue.pop(waiter, None)
+            raise
+
+    async def _run(self) -> None:
+        while True:
+            await self._changed.until(lambda: self._queue)
+            if isinstance(head := next(iter(self._queue)), Pause):
+                head.succeed()
+                await self._changed.until(partial(getattr, head, "over"))
+                self._queue.pop(head, None)
+            elif taken := self._take():
+                await self._serve(taken)
+            for _ in range(3):  # so that callers who were just answered can join the next batch
+                await asyncio.sleep(0)
+
+    def _take(self) -> list[tuple[Access, Call]]:
+        """The next accesses in line, up to the first pause."""
+        room = largest_batch(self.layout.shards, self.layout.block_bytes)
+        taken: list[tuple[Access, Call]] = []
+        while len(taken) < room and isinstance(call := next(iter(self._queue), None), Call):
+            if not call.future.done():
+                part = call.accesses[call.planned : call.planned + room - len(taken)]
+                taken += [(access, call) for access in part]
+                call.planned += len(part)
+            if call.future.done() or call.planned == len(call.accesses):
+                del self._queue[call]
+        return taken
+
+    async def _serve(self, taken: list[tuple[Access, Call]]) -> None:
+        try:
+            await self.check_usable()
+            batch = Batch(self.layout, [access for access, _ in taken])
+            for round in range(batch.rounds):
+                await self._send(batch, round)
+        except LoadError as error:
+            for _, call in taken:
+                call.fail(LoadError(*error.args))
+            return
+        self.answered += len(taken)
+        self.batches += 1
+        for (_, call), block in zip(taken, batch.answers(), strict=True):
+            call.answer(block)
+
+    async def _send(self, batch: Batch, round: int) -> None:
+        self._sequence += 1
+        requests = [batch.requests(round, link.shard) for link in self.links]
+        replies = await together(
+            *(link.apply(self._epoch, self._sequence, requests[link.shard]) for link in self.links)
+        )
+        for link in self.links:
+            batch.take(round, link.shard, replies[link.shard])
+            self.shard_accesses += batch.size
+
+    async def close(self) -> None:
+        """Earlier calls finish first, unless there is an outage."""
+        if self._epoch and all(link.backoff.failing_since is None for link in self.links):
+            with contextlib.suppress(TwinveilError):
+                async with self.paused():
+                    self._stop(VolumeClosedError("the volume is closed"))
+        self.waiters.stopped = None
+        self._stop(VolumeClosedError("the volume is closed"))
+        await self._tasks.close()
+        self.placement.close()
+        for error in await asyncio.gather(*(link.leave(self._epoch) for link in self.links)):
+            if error is not None and self._epoch:
+                log.warning("no checkpoint was taken, and the last one still stands: %s", error)

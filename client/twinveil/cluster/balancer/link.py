@@ -1,0 +1,201 @@
+"""Calls to one shard, wherever it is. Each is repeated, unchanged, until an actor answers it."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from dataclasses import asdict
+from typing import Any
+
+from twinveil.cluster.balancer.losses import Losses
+from twinveil.cluster.balancer.placement import AwaitingDiskError, Placement
+from twinveil.cluster.messages import NotHeldError, Reply, Report, Way
+from twinveil.cluster.runtime.connection import WorkerLostError
+from twinveil.cluster.runtime.remote import Remote
+from twinveil.errors import (
+    AgentUnreachableError,
+    LocalStateError,
+    StaleStateError,
+    TwinveilError,
+    VolumeLockedError,
+)
+from twinveil.links.backoff import Backoff
+from twinveil_protocol.support import awake
+from twinveil_protocol.wire.arrays import Buffer
+
+_DISK_SECONDS = 1  # between two looks for a disk
+
+
+class StopError(Exception):
+    """Its cause stops the balancer. If other shards went on, failures would show blocks' shards."""
+
+    def __init__(self, cause: Exception) -> None:
+        self.cause = cause
+
+
+def of_shard(shard: int, error: Exception) -> TwinveilError:
+    """As a caller gets it: of a public class, and naming the shard."""
+    kind = type(error) if isinstance(error, TwinveilError) else TwinveilError
+    kind = AgentUnreachableError if isinstance(error, WorkerLostError) else kind
+    return kind(f"shard {shard}: {error}")
+
+
+class Link:
+    report: Report  # the latest, once there has been a call
+    worker: str
+
+    def __init__(self, placement: Placement, shard: int, balancer: bytes, losses: Losses) -> None:
+        self.shard = shard
+        self.losses = losses
+        self.traffic: Counter[str] = Counter()
+        self.backoff = Backoff(placement.grant.timeout)
+        self.outage: Exception = WorkerLostError()  # the cause, while `backoff` is failing
+        self.goes_back = False  # to the explicit checkpoint, when it is first found
+        self.remote: Remote | None = None
+        self._placement = placement
+        self._balancer = balancer
+        self._finding = asyncio.Lock()
+        self._superseded: StaleStateError | None = None
+        self._has_report = False
+
+    def named(self, error: Exception) -> TwinveilError:
+        return of_shard(self.shard, error)
+
+    def overdue(self) -> TwinveilError:
+        """What a caller gets who has waited out the time-out."""
+        if isinstance(self.outage, WorkerLostError):
+            return self.named(self.backoff.unreachable(self.outage))
+        return self.named(self.outage)
+
+    def _failed(self, error: Exception) -> float:
+        if isinstance(error, NotHeldError):
+            error = WorkerLostError(str(error))
+        self.outage = error
+        return max(0.05, self.backoff.failed(error))
+
+    async def call(self, name: str, *arguments: object, bulk: Buffer = b"") -> Any:
+        return (await self._call(name, *arguments, bulk=bulk)).value
+
+    async def _call(self, name: str, *arguments: object, bulk: Buffer = b"") -> Reply:
+        while True:
+            remote = await self._found()
+            try:
+                reply = await remote.call(name, self._balancer, *arguments, bulk=bulk)
+                if isinstance(reply.error, StaleStateError):
+                    self._superseded = reply.error
+                    raise NotHeldError(str(reply.error))
+                if isinstance(reply.error, NotHeldError):
+                    raise reply.error
+                await self._note(remote, reply.report)
+            except (WorkerLostError, NotHeldError) as error:
+                if self.remote is remote:
+                    self.remote = None
+                await asyncio.sleep(self._failed(error))
+                continue
+            if reply.error is not None:
+                error_named = self.named(reply.error)
+                raise StopError(error_named) if reply.stopped else error_named
+            if name != "pulse" or not self._waits_for_agents:
+                self.backoff.succeeded()
+            return reply
+
+    @property
+    def _waits_for_agents(self) -> bool:
+        """The actor answers, but the outage is behind it. Only progress shows that it is over."""
+        return (
+            not isinstance(self.outage, WorkerLostError) and self.report.status.unfinished_plans > 0
+        )
+
+    async def apply(self, epoch: int, sequence: int, requests: bytes) -> memoryview:
+        """A batch is never given up, since other shards may have applied their parts."""
+        while True:
+            began = awake.now()
+            try:
+                reply = await self._call("batch", epoch, sequence, bulk=requests)
+            except (AgentUnreachableError, LocalStateError) as error:
+                self.outage = type(error)(str(error).partition(": ")[2])
+                self.backoff.failing_since = self.backoff.failing_since or began
+                await asyncio.sleep(self.backoff.failed(error))
+            else:
+                replies: memoryview = reply.value
+                self.losses.note((reply.report or self.report).generation, requests, replies)
+                return replies
+
+    async def _found(self) -> Remote:
+        async with self._finding:
+            while self.remote is None:
+                try:
+                    self.remote = await self._find()
+                except AwaitingDiskError:
+                    self.backoff.succeeded()
+                    await asyncio.sleep(_DISK_SECONDS)
+                except (AgentUnreachableError, NotHeldError, VolumeLockedError) as error:
+                    await asyncio.sleep(self._failed(error))
+                except (TwinveilError, ValueError) as error:
+                    raise StopError(self.named(error)) from None
+            return self.remote
+
+    async def _find(self) -> Remote:
+        way: Way
+        if self._superseded is not None:  # taking it back from outside this cluster would lose data
+            if (holder := await self._placement.holder(self.shard)) is None:
+                raise self._superseded
+            remote, way = holder, "open"
+        else:
+            remote, way = await self._placement.locate(self.shard)
+        way = "read out explicit" if self.goes_back else way
+        if way != "open" and isinstance(self.outage, WorkerLostError):
+            self.backoff.succeeded()  # a recovery is no outage, however long it takes
+        began, reply = awake.now(), await remote.call("acquire", self._balancer, way)
+        if isinstance(reply.error, NotHeldError) and way == "take over":
+            self._placement.cannot_take_over(self.shard)
+        if isinstance(reply.error, AgentUnreachableError):
+            self.backoff.failing_since = self.backoff.failing_since or began
+        if reply.error is not None:
+            raise reply.error
+        self.goes_back, self._superseded = False, None
+        self._placement.found(self.shard)
+        await self._note(remote, reply.report, is_news=way != "open")
+        self.backoff.succeeded()
+        return remote
+
+    async def _note(self, remote: Remote, report: Report | None, is_news: bool = False) -> None:
+        if report is None or report.generation < self.losses.generation:
+            return
+        if report.generation > self.losses.generation:
+            if (reply := await remote.call("rollbacks", self._balancer)).error is not None:
+                raise NotHeldError(str(reply.error))
+            self.losses.account_for(report.generation, reply.value, is_news or self._has_report)
+        self.losses.forget(report.generation, report.checkpointed)
+        if self._has_report:
+            last = self.report
+            same = last.opening == report.opening
+            if same and report.stats.bytes_received < last.stats.bytes_received:
+                return  # overtaken on its way
+            if same and report.stats.accesses > last.stats.accesses:
+                self.backoff.succeeded()
+            self.traffic.update(asdict(report.stats))
+            self.traffic.subtract(asdict(last.stats) if same else {})
+        self.report, self.worker, self._has_report = report, remote.worker, True
+
+    async def move(self, worker: str) -> None:
+        old = await self._found()  # kept, so that its actor can tell other balancers the way
+        await self.call("hand_over", worker)
+        await self.call("rollbacks")  # any call finds the new holder
+        if self.worker != worker:
+            raise TwinveilError(f"shard {self.shard} could not move, and is at {self.worker}")
+        if old.worker != worker:
+            with contextlib.suppress(WorkerLostError):
+                await old.call("tidy", self._balancer)
+
+    async def leave(self, epoch: int) -> Exception | None:
+        """One try. Returns why no checkpoint was taken, unless the shard has said so before."""
+        remote, self.remote = self.remote, None
+        if remote is None:
+            return self.named(self.outage) if self._has_report else None
+        try:
+            reply = await remote.call("leave", self._balancer, epoch)
+        except WorkerLostError as error:
+            return self.named(error)
+        if reply.error is None or reply.stopped or isinstance(reply.error, NotHeldError):
+            return None
+        return self.named(reply.error)

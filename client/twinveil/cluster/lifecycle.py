@@ -1,0 +1,276 @@
+"""Creating, opening and destroying a cluster volume. What is set up is undone in reverse."""
+
+import asyncio
+import contextlib
+import os
+import shutil
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+from twinveil.cluster import enrolment
+from twinveil.cluster.balancer import seats
+from twinveil.cluster.balancer.balancer import Balancer
+from twinveil.cluster.balancer.link import of_shard
+from twinveil.cluster.balancer.placement import Placement
+from twinveil.cluster.manifest import Manifest, is_cluster, read_copy, read_manifest, write_copy
+from twinveil.cluster.messages import Grant, Place
+from twinveil.cluster.runtime import connection
+from twinveil.cluster.runtime.connection import Connection, DaskClient, WorkerLostError
+from twinveil.cluster.runtime.local import RUN_FOLDER, LocalCluster
+from twinveil.cluster.runtime.remote import Remote
+from twinveil.cluster.shard.disk import Disk
+from twinveil.cluster.shard.generations import Generations
+from twinveil.errors import LocalStateError, VolumeExistsError, VolumeLockedError
+from twinveil.links.backoff import Backoff
+from twinveil.links.enrolment import destroy as destroy_at_agent
+from twinveil.setup import arguments
+from twinveil.setup.local_agents import CLOUDS_FOLDER
+from twinveil.setup.opening import undo_on_failure
+from twinveil.state.folder import CLUSTER_FILE, Folder, PathLike
+from twinveil.state.meta import Member
+from twinveil.state.wrapping import check_passphrase
+from twinveil_protocol.support.concurrency import finish, together
+from twinveil_protocol.support.human import cited
+from twinveil_protocol.support.workers import in_thread
+from twinveil_protocol.transport.websocket import TlsDialer
+
+LOST_AFTER = 120.0  # seconds: longer than most machines take to restart
+
+
+@dataclass(frozen=True)
+class Options:
+    client: DaskClient
+    passphrase: str = field(repr=False)
+    timeout: float
+    lost_after: float
+    balancer: str | None
+
+
+def checked_options(
+    client: DaskClient,
+    passphrase: str,
+    timeout: float,
+    lost_after: float,
+    balancer: str | None = None,
+) -> Options:
+    check_passphrase(passphrase)
+    if (
+        isinstance(lost_after, bool)
+        or not isinstance(lost_after, int | float)
+        or not lost_after >= 0
+    ):
+        raise ValueError(f"lost_after must be a number of seconds, not {cited(lost_after)}")
+    if balancer is not None and not (isinstance(balancer, str) and balancer):
+        raise ValueError(f"balancer must be a name, not {cited(balancer)}")
+    return Options(client, passphrase, arguments.seconds(timeout), lost_after, balancer)
+
+
+def absolute(path: PathLike) -> Path:
+    """Workers have working directories of their own."""
+    return Path(path).expanduser().absolute()
+
+
+async def _check_client(options: Options) -> connection.Scheduler | None:
+    await connection.import_dask()
+    return None if options.client is None else connection.scheduler_of(options.client)
+
+
+def _place(folder: Path, manifest: Manifest) -> Place:
+    """A local volume is all in its folder, even if that has been moved or copied."""
+    home = folder if manifest.local else Path(os.fsdecode(manifest.home))
+    return Place(manifest.id, manifest.shards, folder, home)
+
+
+async def _connect(
+    stack: AsyncExitStack,
+    folder: Path,
+    manifest: Manifest,
+    scheduler: connection.Scheduler | None,
+    options: Options,
+) -> Placement:
+    if scheduler is None:
+        cluster = LocalCluster(folder, manifest)
+        stack.push_async_callback(cluster.leave)
+        scheduler = cluster.scheduler
+    dask = Connection(scheduler, options.timeout)
+    stack.push_async_callback(dask.close)
+    grant = Grant(manifest, options.passphrase, _place(folder, manifest), options.timeout)
+    placement, backoff = Placement(dask, grant, options.lost_after), Backoff(options.timeout)
+    stack.callback(placement.close)
+    while True:  # workers may be about to join
+        began = asyncio.get_running_loop().time()
+        try:
+            await placement.survey()
+            return placement
+        except WorkerLostError as error:
+            backoff.failing_since = backoff.failing_since or began
+            if backoff.exhausted():
+                raise backoff.unreachable(error) from None
+            await asyncio.sleep(backoff.failed(error))
+
+
+async def _balance(
+    stack: AsyncExitStack, placement: Placement, options: Options, goes_back: bool = False
+) -> Balancer:
+    with ExitStack() as others:
+        names = seats.take_seats(
+            placement.grant.place.folder, stack.enter_context(ExitStack()), others
+        )
+        if options.balancer is not None:
+            names.insert(0, seats.name_from(options.balancer))
+        balancer = Balancer(placement, names[0])
+        stack.push_async_callback(balancer.close)
+        for link in balancer.links:
+            link.goes_back = goes_back
+        await balancer.start(names)
+    return balancer
+
+
+async def open_volume(stack: AsyncExitStack, folder: Path, options: Options) -> Balancer:
+    manifest = await finish(in_thread(read_manifest, folder, options.passphrase))
+    scheduler = await _check_client(options)
+    return await _balance(
+        stack, await _connect(stack, folder, manifest, scheduler, options), options
+    )
+
+
+def _new_folder(stack: AsyncExitStack, path: Path) -> Folder:
+    """It is locked until `release`, and emptied again if what follows fails."""
+    folder = Folder(path, new=True)
+    stack.callback(folder.release)
+
+    async def erase() -> None:
+        _erase(folder.path)
+        folder.remove_if_empty(only_if_made=True)
+
+    undo_on_failure(stack, erase)
+    return folder
+
+
+def _erase(folder: Path) -> None:
+    """Whatever else is here is the user's. The keys go last, so that a retry works."""
+    shards = [*folder.glob("shard-[0-9]*"), *folder.glob(".shard-[0-9]*")]
+    try:
+        for path in (
+            *shards,
+            *(folder / x for x in (CLOUDS_FOLDER, RUN_FOLDER, "scheduler.json", CLUSTER_FILE)),
+        ):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+    except OSError as error:
+        raise LocalStateError(f"cannot empty {folder}: {error.strerror}") from error
+
+
+async def create_volume(
+    stack: AsyncExitStack,
+    manifest: Manifest,
+    groups: Sequence[enrolment.Group],
+    options: Options,
+) -> Balancer:
+    """`manifest` lacks only its members. It is written last, which makes the folder a volume."""
+    scheduler = await _check_client(options)
+    folder = _new_folder(stack, Path(os.fsdecode(manifest.home)))
+    if groups:
+        rosters = await enrolment.survey(manifest.parameters, groups)
+        manifest.members = [rosters[shard % len(groups)] for shard in range(manifest.shards)]
+        undo_on_failure(stack, partial(enrolment.withdraw, manifest, enrolment.distinct(groups)))
+    else:
+        (folder.path / CLOUDS_FOLDER).mkdir(0o700)
+    placement = await _connect(stack, folder.path, manifest, scheduler, options)
+    await enrolment.enrol(manifest, enrolment.distinct(groups))
+    remotes: list[Remote] = []  # whose actors live for as long as these do
+
+    async def create(shard: int) -> list[Member]:
+        try:
+            remotes.append(remote := await placement.for_new(shard))
+            reply = await remote.call("create", b"")
+        except WorkerLostError as error:
+            raise of_shard(shard, error) from None
+        if reply.error is not None:
+            raise of_shard(shard, reply.error)
+        return list(reply.value)
+
+    try:
+        members = await together(*map(create, range(manifest.shards)))
+        manifest = manifest.model_copy(update={"members": members})
+        placement.grant = replace(placement.grant, manifest=manifest)
+        path = folder.path / CLUSTER_FILE
+        await finish(in_thread(write_copy, manifest, path, options.passphrase))
+        folder.sync()
+        folder.release()
+        return await _balance(stack, placement, options)
+    except BaseException:
+        await finish(
+            asyncio.gather(*(x.call("erase", b"") for x in remotes), return_exceptions=True)
+        )
+        raise
+
+
+async def restore_volume(
+    stack: AsyncExitStack, key_file: Path, path: Path, explicit: bool, options: Options
+) -> Balancer:
+    """If this fails, the folder stays: it may already hold the only copy of some shards' state."""
+    manifest = await finish(in_thread(read_copy, key_file, options.passphrase))
+    scheduler = await _check_client(options)
+    clouds = Path(os.fsdecode(manifest.home)) / CLOUDS_FOLDER
+    if manifest.local and not clouds.is_dir():
+        raise LocalStateError(f"this volume's local agents kept their data in {clouds}: it is gone")
+    if is_cluster(path):
+        begun = await finish(in_thread(read_manifest, path, options.passphrase))
+        if begun.id != manifest.id:
+            raise VolumeExistsError(f"{path} holds another volume than the recovery file's")
+        manifest = begun
+    else:
+        async with AsyncExitStack() as making:
+            folder = _new_folder(making, path)
+            if manifest.local:
+                (folder.path / CLOUDS_FOLDER).symlink_to(clouds)
+            else:
+                manifest.home = os.fsencode(folder.path)
+            await finish(in_thread(write_copy, manifest, path / CLUSTER_FILE, options.passphrase))
+    placement = await _connect(stack, path, manifest, scheduler, replace(options, lost_after=0))
+    balancer = await _balance(stack, placement, options, goes_back=explicit)
+    placement.lost_after = options.lost_after
+    return balancer
+
+
+async def destroy_volume(path: Path, passphrase: str, timeout: float) -> None:
+    """`path` is the volume's folder, or a copy of its manifest."""
+    if path.is_file():
+        manifest = await finish(in_thread(read_copy, path, passphrase))
+        if manifest.local:
+            raise ValueError("a local volume is all in its folder: destroy that instead")
+        await _destroy_in_clouds(manifest, timeout)
+        return
+    manifest = await finish(in_thread(read_manifest, path, passphrase))
+    if seats.is_in_use(path):
+        raise VolumeLockedError(f"the volume in {path} is open elsewhere")
+    with ExitStack() as locked:
+        for disk in (Disk(_place(path, manifest), shard) for shard in range(manifest.shards)):
+            if disk.has_folder:
+                locked.enter_context(disk.locked())
+        if not manifest.local:
+            await _destroy_in_clouds(manifest, timeout)
+        _erase(path)
+    with contextlib.suppress(OSError):
+        path.rmdir()
+
+
+async def _destroy_in_clouds(manifest: Manifest, timeout: float) -> None:
+    """All agents are asked first, so that an outage leaves the volume whole."""
+    dial = TlsDialer(manifest.identity)
+
+    async def count(shard: int) -> int:
+        generations = Generations(manifest, shard, manifest.members[shard], timeout)
+        async with contextlib.aclosing(generations):
+            return await generations.count()
+
+    for shard, begun in enumerate(await together(*map(count, range(manifest.shards)))):
+        for generation in reversed(range(begun)):  # which leaves no gap for a retry to stop at
+            for member in manifest.members[shard]:
+                await destroy_at_agent(dial, member, manifest.volume(shard, generation), timeout)

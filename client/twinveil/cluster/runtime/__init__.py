@@ -1,0 +1,7 @@
+"""All that a balancer asks of Dask, which supplies workers, membership, transport and TLS.
+
+connection   the scheduler, and the rule on TLS
+remote       calls to one actor
+local        the default cluster, which all balancers of one folder share
+local_main   the process that runs it
+"""

@@ -1,0 +1,87 @@
+"""The Dask actor. Its task has no secret in it: keys come later, in a sealed call.
+
+The shard runs on a thread and event loop of its own, so that Dask's heartbeats never wait for it.
+"""
+
+import asyncio
+from typing import Any
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from twinveil.cluster.messages import REVISION, Cipher, Grant, Place, Sight, Survey
+from twinveil.cluster.shard.disk import Disk
+from twinveil.cluster.shard.holder import Holder
+from twinveil_protocol.support.event_loop import new_loop
+from twinveil_protocol.support.workers import ServiceThread
+
+_LOOK_SECONDS = 0.2
+
+
+def _is_running(worker: Any) -> bool:
+    return worker.status.name not in ("closing", "closed", "failed")
+
+
+class ShardActor:
+    """Dask calls its methods on the worker's own loop."""
+
+    def __init__(self, volume: str, shard: int) -> None:
+        from distributed import get_worker
+
+        self.volume = volume
+        self.shard = shard
+        self.holder: Holder | None = None
+        self._worker = get_worker()
+        self._key = X25519PrivateKey.generate()
+
+    async def greet(self) -> bytes:
+        return self._key.public_key().public_bytes_raw()
+
+    async def grant(self, public_key: bytes, sealed: bytes) -> None:
+        grant: Grant = Cipher.agreed(self._key, public_key).open(sealed)[0]
+        if self.holder is None:
+            self._cipher = Cipher(grant.manifest.key(f"messages {self.shard}"))
+            self._loop = new_loop()
+            self._holder = self.holder = Holder(grant, self.shard, self._worker.address)
+            ServiceThread(self._serve, "twinveil-shard").start()
+        elif not self.holder.holds:
+            self.holder.grant = grant
+
+    async def call(self, sealed: bytes) -> bytes:
+        return await asyncio.wrap_future(
+            asyncio.run_coroutine_threadsafe(self._answer(sealed), self._loop)
+        )
+
+    async def _answer(self, sealed: bytes) -> bytes:
+        (call, balancer, arguments), bulk = self._cipher.open(sealed)
+        reply = await self._holder.answer(call, balancer, (*arguments, bulk) if bulk else arguments)
+        if isinstance(reply.value, bytes):
+            return self._cipher.seal(reply._replace(value=None), reply.value)
+        return self._cipher.seal(reply)
+
+    def _serve(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._until_released())
+
+    async def _until_released(self) -> None:
+        """Dask drops an actor that no client wants any more, and does not tell it."""
+        worker = self._worker
+        while _is_running(worker) and self in list(worker.state.actors.values()):
+            await asyncio.sleep(_LOOK_SECONDS)
+        await self._holder.close()
+
+
+def survey(place: Place, dask_worker: Any) -> Survey | None:
+    """Run on each worker. None from one that is on its way out."""
+    if not _is_running(dask_worker) or dask_worker.status.name == "closing_gracefully":
+        return None
+    holders = {
+        actor.shard: actor.holder
+        for actor in dask_worker.state.actors.values()
+        if isinstance(actor, ShardActor) and actor.volume == place.volume
+    }
+    sights = []
+    for shard in range(place.shards):
+        disk, holder = Disk(place, shard), holders.get(shard)
+        held, handed_to = (holder.holds, holder.handed_to) if holder else (False, None)
+        sights.append(Sight(held, disk.has_folder, disk.has_vanished, handed_to))
+    return Survey(REVISION, dask_worker.id, str(dask_worker.name), sights)

@@ -1,0 +1,95 @@
+"""Which of a shard's volumes is the current one, and the lease that keeps an earlier one quiet.
+
+A checkpoint that accesses have followed can only be read out, into a new volume with new keys: the
+shard's next *generation*. Its id follows from the manifest, so the agents can be asked whether it
+exists. An actor acknowledges a batch only if they said no within the last `LEASE_SECONDS`, and
+whoever begins a generation waits that long before it chooses the checkpoint to read out.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Sequence
+from functools import partial
+
+from twinveil.cluster.manifest import Manifest
+from twinveil.errors import StaleStateError
+from twinveil.links.links import Links
+from twinveil.links.requester import Requester
+from twinveil.state.meta import Member
+from twinveil_protocol.support.concurrency import together
+from twinveil_protocol.transport.websocket import TlsDialer
+from twinveil_protocol.wire import messages as m
+
+LEASE_SECONDS = 4.0
+
+
+def _now() -> float:
+    """Where there is such a clock, it goes on while the machine is suspended."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+class Generations:
+    def __init__(
+        self, manifest: Manifest, shard: int, members: Sequence[Member], timeout: float
+    ) -> None:
+        self._volume = partial(manifest.volume, shard)
+        dial = TlsDialer(manifest.identity)
+        self._requesters = [Requester(dial, [member], timeout) for member in members]
+        self._asking = asyncio.Lock()
+        self._renewing = asyncio.Lock()
+        self._renewed_at = -math.inf
+
+    async def aclose(self) -> None:
+        for requester in self._requesters:
+            await requester.close()
+
+    async def known(self, generation: int) -> list[bool]:
+        """For each agent, whether it has that volume. A claim with no token changes nothing."""
+
+        async def claim(links: Links) -> None:
+            order = m.Open(
+                op=links.op(),
+                volume=self._volume(generation),
+                tokens=(),
+                joining=True,
+                takeover=0,
+                numbers=(),
+                builds=(),
+                size_bytes=0,
+                share_bytes=0,
+            )
+            (link,) = links.by_index.values()
+            await link.ask(order, m.Opened)
+
+        async def ask(requester: Requester) -> bool:
+            try:
+                await requester.run(claim)
+            except BaseException as error:
+                await requester.close()
+                if isinstance(error, StaleStateError):
+                    return True
+                raise
+            return False
+
+        async with self._asking:
+            return await together(*map(ask, self._requesters))
+
+    async def count(self) -> int:
+        """How many have been begun. One honest agent is enough to keep keys from being reused."""
+        count = 0
+        while any(await self.known(count)):
+            count += 1
+        return count
+
+    async def renew_lease(self, generation: int, within: float = LEASE_SECONDS) -> None:
+        """Return at a moment less than `within` seconds after no later generation existed."""
+        async with self._renewing:
+            while _now() - self._renewed_at >= within:
+                asked_at = _now()
+                if any(await self.known(generation + 1)):
+                    raise StaleStateError(
+                        "an agent says that it has been brought back from its checkpoint elsewhere"
+                    )
+                self._renewed_at = asked_at
+                within = max(within, LEASE_SECONDS)

@@ -1,0 +1,141 @@
+"""A shard while it is open, and the calls that balancers make on it. Each names its balancer."""
+
+import asyncio
+import os
+from contextlib import suppress
+
+from twinveil.api.async_volume import AsyncVolume
+from twinveil.cluster.manifest import Manifest
+from twinveil.cluster.messages import LoadMark, Report, Rollback
+from twinveil.cluster.shard import generations
+from twinveil.cluster.shard.cut import Cut
+from twinveil.cluster.shard.loading import Loading
+from twinveil.cluster.shard.opening import rollbacks
+from twinveil.cluster.shard.streams import Streams
+from twinveil.errors import TwinveilError
+from twinveil.recovery.check import Check
+from twinveil.recovery.repair import Repair
+from twinveil.setup.opening import Parts
+from twinveil.state.chain.record import Chain
+from twinveil_protocol.wire.arrays import Buffer
+
+
+class Holding:
+    def __init__(
+        self,
+        parts: Parts,
+        known: generations.Generations,
+        generation: int,
+        manifest: Manifest,
+        shard: int,
+    ) -> None:
+        self.engine = parts.engine
+        self.volume = AsyncVolume(parts)
+        self.balancers: set[bytes] = set()  # that have called, and not left
+        self.loading = Loading(parts.engine, parts.folder.path, manifest, shard)
+        self.streams = Streams(parts.engine, self.loading.check_usable)
+        self._known = known
+        self._generation = generation
+        self._opening = os.urandom(8)
+        self._cuts: dict[bytes, Cut] = {}
+        self._checkpointed: tuple[float | None, int] = (None, 0)
+
+    def report(self) -> Report:
+        state = self.engine.state
+        if self._checkpointed[0] != state.meta.checkpoint_at:
+            baseline = Chain.load(state).baseline
+            self._checkpointed = state.meta.checkpoint_at, baseline.accesses if baseline else 0
+        return Report(
+            self._opening,
+            str(self.volume.path),
+            self.volume.status(),
+            self.volume.stats(),
+            self._generation,
+            self._checkpointed[1],
+            self.loading.mark,
+            self.loading.partitions_done,
+        )
+
+    async def checkpoint_and_stop(self) -> None:
+        """No plan follows the checkpoint, so whoever comes next can take over from it."""
+        self.give_up_cuts()
+        engine = self.engine
+        async with engine.paused():
+            engine.context.check_not_loading()
+            await engine.checkpoints.take(engine.checkpoints.now(), explicit=False)
+            await engine.abandon()
+
+    def give_up_cuts(self) -> None:
+        while self._cuts:
+            self._cuts.popitem()[1].give_up()
+
+    # The calls
+
+    async def pulse(self, balancer: bytes, is_cutting: bool) -> None:
+        self.engine.check_running()
+        if (cut := self._cuts.get(balancer)) is not None:
+            cut.renew() if is_cutting else self._cuts.pop(balancer).give_up()
+
+    async def epoch(self, _: bytes, names: list[bytes]) -> int:
+        return max(map(self.streams.epoch, names))
+
+    async def fence(self, balancer: bytes, names: list[bytes], epoch: int) -> None:
+        """`names` are the balancer's own, and those of others that it knows to be dead."""
+        for name in names:
+            await self.pulse(name, is_cutting=False)
+        for name in names:
+            await self.streams.fence(name, epoch)
+        self.balancers -= set(names) - {balancer}
+        await self.streams.drop_abandoned()
+
+    async def batch(self, balancer: bytes, epoch: int, sequence: int, requests: Buffer) -> bytes:
+        renewal = asyncio.create_task(self._renew_early())
+        try:
+            replies = await self.streams.apply(balancer, epoch, sequence, requests)
+            await renewal
+        finally:
+            renewal.cancel()
+        await self._known.renew_lease(self._generation)
+        return replies
+
+    async def _renew_early(self) -> None:
+        """Beside the batch, which so rarely waits for it."""
+        with suppress(TwinveilError):
+            await self._known.renew_lease(self._generation, generations.LEASE_SECONDS / 2)
+
+    async def rollbacks(self, _: bytes) -> list[Rollback]:
+        return rollbacks(self.engine.state)
+
+    async def settle(self, _: bytes) -> None:
+        await self.volume.settle()
+
+    async def check(self, _: bytes) -> Check:
+        return await self.volume.check()
+
+    async def repair(self, _: bytes) -> Repair:
+        return await self.volume.repair()
+
+    async def keep_still(self, balancer: bytes) -> None:
+        self.loading.check_usable()
+        await self.pulse(balancer, is_cutting=False)
+        cut = self._cuts[balancer] = Cut(self.engine)
+        await cut.still()
+
+    async def cut(self, balancer: bytes) -> bool:
+        cut = self._cuts.pop(balancer, None)
+        return cut is not None and await cut.take()
+
+    async def begin_load(self, _: bytes, load: bytes) -> None:
+        await self.loading.begin(load)
+
+    async def take_rows(self, _: bytes, load: bytes, first: int, rows: Buffer) -> None:
+        await self.loading.take(load, first, rows)
+
+    async def seal_load(self, _: bytes, mark: LoadMark) -> None:
+        await self.loading.seal(mark)
+
+    async def run_load(self, _: bytes, load: bytes, rows: int) -> None:
+        await self.loading.run(load, rows)
+
+    async def end_load(self, _: bytes, load: bytes) -> None:
+        await self.loading.end(load)
