@@ -9,6 +9,8 @@ DEV := .venv/.installed-dev
 NATIVE := checksum/twinveil_checksum/native
 KERNELS := $(NATIVE)/kernels.lib.so
 AZURITE := .tools/.installed-azurite-$(AZURITE_VERSION)
+S3_CLIENTS := .tools/s3-clients/.installed
+S3_PROGRAMS := .tools/s3-programs/.installed
 
 .PHONY: check-infra system-packages test quick mutants demo bench lint setup
 # Two pips in one environment would trip over each other.
@@ -46,7 +48,7 @@ check-infra: setup
 	$(BIN)/mypy --explicit-package-bases infra/driver
 	$(BIN)/python -m pytest -n 2 --dist loadfile tests/infra/check_*.py $(PYTEST_ARGS)
 
-setup: $(DEV) $(KERNELS) $(AZURITE)
+setup: $(DEV) $(KERNELS) $(AZURITE) $(S3_CLIENTS) $(S3_PROGRAMS)
 
 # The block-device tests use real NBD clients, and the tests of odd disks real file systems.
 # gcc compiles the native kernels, and brings the sanitizers that they are tested under.
@@ -79,3 +81,18 @@ $(AZURITE): | $(DEV)
 		install --prefix .tools --ignore-scripts --no-audit --no-fund --no-update-notifier \
 		--loglevel=error azurite@$(AZURITE_VERSION)
 	touch $@
+
+# These pin other versions of botocore, so they get an environment of their own. DuckDB
+# checks its makers' signature on this copy of its extension; conda-forge's build has none.
+$(S3_CLIENTS): | $(DEV)
+	$(BIN)/python -m venv --without-pip $(@D)
+	$(BIN)/python -m pip --python $(@D)/bin/python install --quiet --no-compile \
+		'awscli>=1.40' s3cmd 's3fs>=2026.9' duckdb duckdb-extension-httpfs
+	touch $@
+
+# Without micromamba, the tests use the rclone that is on the PATH, or are skipped.
+$(S3_PROGRAMS):
+	@if command -v micromamba >/dev/null; then \
+		rm -rf $(@D) && micromamba create --quiet --yes --prefix $(abspath $(@D)) -c conda-forge \
+			rclone && touch $@; \
+	fi
