@@ -57,7 +57,7 @@ class Prices:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            _check_amount(f"the {name} price", value)
+            check_amount(f"the {name} price", value)
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def estimate_volume(
     """
     if arguments.integer("size", size, 1, 2**200) > MAX_SIZE_BYTES:
         raise ValueError(f"size must be at most {format_size(MAX_SIZE_BYTES)}")
-    _check_amount("accesses_per_day", accesses_per_day)
+    check_amount("accesses_per_day", accesses_per_day)
     clouds = arguments.integer("clouds", clouds, 1, 2)
     parameters = arguments.parameters_for(size, block_size, clouds, tuning, MAX_SIZE_BYTES)
     pieces_per_day = 0.0
@@ -202,9 +202,9 @@ def estimate_volume(
     )
 
 
-def _check_amount(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1e18:
-        raise ValueError(f"{name} must be a number from 0 to 1e18, not {cited(value)}")
+def check_amount(name: str, value: object, least: float = 0) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= 1e18:
+        raise ValueError(f"{name} must be a number from {least:g} to 1e18, not {cited(value)}")
 
 
 def _unsupported(parameters: Parameters) -> str | None:

@@ -4,6 +4,7 @@ The names here are the public API. Dask itself is imported only when a volume is
 
     volume, async_volume   the public calls
     lifecycle, enrolment   creating, opening and destroying
+    sizing                 how many shards and agents a throughput needs
     balancer/              the caller's side: its queue, and finding and calling the shards
     runtime/               the connection to Dask, and the default cluster on loopback
     shard/                 the worker's side: an actor that holds one ordinary volume
@@ -20,26 +21,31 @@ if TYPE_CHECKING:
     from twinveil.cluster.balancing.padding import padded_size
     from twinveil.cluster.manifest import is_cluster
     from twinveil.cluster.reports import ClusterStats, ClusterStatus, Loss, ShardStatus
+    from twinveil.cluster.sizing import ClusterEstimate, estimate_cluster
     from twinveil.cluster.volume import ClusterVolume
 
 _HOMES = {
     "AsyncClusterVolume": "async_volume",
+    "ClusterEstimate": "sizing",
     "ClusterStats": "reports",
     "ClusterStatus": "reports",
     "ClusterVolume": "volume",
     "Loss": "reports",
     "ShardStatus": "reports",
+    "estimate_cluster": "sizing",
     "is_cluster": "manifest",
     "padded_size": "balancing.padding",
 }
 
 __all__ = [
     "AsyncClusterVolume",
+    "ClusterEstimate",
     "ClusterStats",
     "ClusterStatus",
     "ClusterVolume",
     "Loss",
     "ShardStatus",
+    "estimate_cluster",
     "is_cluster",
     "padded_size",
 ]

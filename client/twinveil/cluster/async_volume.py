@@ -18,7 +18,7 @@ from twinveil.cluster.balancer.balancer import Balancer
 from twinveil.cluster.balancer.loading import Loading, Progress
 from twinveil.cluster.enrolment import Agents, groups_of
 from twinveil.cluster.lifecycle import LOST_AFTER, absolute, checked_options
-from twinveil.cluster.manifest import new_manifest, read_manifest, write_copy
+from twinveil.cluster.manifest import MAX_SHARDS, new_manifest, read_manifest, write_copy
 from twinveil.cluster.reports import (
     ClusterStats,
     ClusterStatus,
@@ -42,8 +42,6 @@ from twinveil.state.wrapping import check_passphrase
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.human import cited
 from twinveil_protocol.support.workers import in_thread
-
-MAX_SHARDS = 1024
 
 Opening = OpeningOf["AsyncClusterVolume"]
 

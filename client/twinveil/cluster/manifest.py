@@ -19,6 +19,8 @@ from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.support import bounded
 from twinveil_protocol.wire.limits import MAX_BLOCK_BYTES, MAX_BLOCKS, MIN_BLOCK_BYTES
 
+MAX_SHARDS = 1024
+
 _PURPOSE: Purpose = "twinveil cluster"
 _MOST_BYTES = 2**26
 

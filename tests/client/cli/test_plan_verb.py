@@ -58,3 +58,14 @@ def test_a_constant_rate_is_priced_with_its_checkpoints() -> None:
     assert (
         b"not both" in cli("plan", "--size=1G", "--rate=1", "--accesses-per-day=1", code=2).stderr
     )
+
+
+def test_a_throughput_is_given_shards_and_agents_up_to_a_pebibyte() -> None:
+    options = ["--size=1PiB", "--throughput=200 MiB/s", "--link-mbit=500", "--price-agent=30"]
+    found = json.loads(cli("plan", *options, "--json").stdout)
+    assert found["throughput"] == 51_200 <= found["most_throughput"]
+    assert found["shards"] > 129 and found["unsupported"] is None
+    assert found["monthly_cost"]["agents"] == pytest.approx(30 * found["agents"])
+    assert f"{found['shards']:,}: the" in cli("plan", *options).stdout.decode()
+    assert b"129 shards" in cli("plan", "--size=1PiB").stdout
+    assert b"200MB/s" in cli("plan", "--size=1G", "--throughput=800Mb/s", code=2).stderr

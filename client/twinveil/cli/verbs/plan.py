@@ -1,12 +1,14 @@
 """`twinveil plan`"""
 
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from twinveil.cli.options import rate_option, size_option
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.cluster import plans
 from twinveil.cli.shared.tunings import Mirror, Preset, recommended
 from twinveil.cli.terminal.output import table
 from twinveil_protocol.support.human import format_size
@@ -27,6 +29,18 @@ def plan(
         float | None, typer.Option(metavar="N", help="Blocks read or written. [default: 100000]")
     ] = None,
     rate: Annotated[float | None, rate_option("Instead, a constant N accesses a second.")] = None,
+    throughput: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|SIZE/s",
+            help="Say how many shards and agents this needs: accesses a second, such as 5000, or "
+            "bytes, such as 200MB/s.",
+        ),
+    ] = None,
+    link_mbit: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="For --throughput: each machine's link. [default: 1000]"),
+    ] = None,
     tuning: Annotated[Preset, typer.Option(help="As for init.")] = Preset.default,
     clouds: Annotated[int, typer.Option(metavar="1|2", help="On one, the client shuffles.")] = 2,
     mirror: Mirror = None,
@@ -38,11 +52,14 @@ def plan(
 ) -> None:
     """Estimate what a full volume would cost. It needs no volume and no passphrase."""
     from twinveil import Prices, estimate_volume
+    from twinveil.cluster import estimate_cluster
 
     if rate is not None and accesses_per_day is not None:
         raise ValueError("give --rate or --accesses-per-day, not both")
-    if accesses_per_day is None:
-        accesses_per_day = 100_000 if rate is None else 0
+    if rate is not None and throughput is not None:
+        raise ValueError("give --rate or --throughput, not both: a cluster keeps no constant rate")
+    if link_mbit is not None and throughput is None:
+        raise ValueError("--link-mbit goes with --throughput")
     given = {
         "storage": price_storage,
         "egress": price_egress,
@@ -50,23 +67,42 @@ def plan(
         "gets": price_gets,
         "agent": price_agent,
     }
+    prices = Prices(**{name: price for name, price in given.items() if price is not None})
+    size += -size % max(1, block_size)
+    as_cluster = partial(
+        estimate_cluster, size, block_size, clouds=clouds, tuning=tuning.value, mirror=mirror
+    )
+    if throughput is not None:
+        needed = as_cluster(
+            throughput=plans.accesses_per_second(throughput, block_size),
+            link_mbit=1000 if link_mbit is None else link_mbit,
+            accesses_per_day=accesses_per_day,
+            prices=prices,
+        )
+        settings.report(needed, plans.describe(needed))
+        return
+    if accesses_per_day is None:
+        accesses_per_day = 100_000 if rate is None else 0
     estimates = {
         preset: estimate_volume(
-            size + -size % max(1, block_size),
+            size,
             block_size,
             clouds=clouds,
             tuning=preset.value,
             mirror=mirror,
             accesses_per_day=accesses_per_day,
             rate=rate,
-            prices=Prices(**{name: price for name, price in given.items() if price is not None}),
+            prices=prices,
         )
         for preset in Preset
     }
     found, best = estimates[tuning], recommended(estimates)
     text = f"{table(_rows(found))}\n\n{table(_comparison(estimates, best))}"
     if found.unsupported:
-        text += f"\n\nNo such volume can be created: {found.unsupported}."
+        text += (
+            f"\n\nNo such volume can be created: {found.unsupported}.\nA cluster volume of "
+            f"{as_cluster(throughput=0).shards} shards or more can hold it: add --throughput."
+        )
     settings.report(asdict(found) | {"tunings": estimates, "recommended": best}, text)
 
 
