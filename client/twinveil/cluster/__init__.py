@@ -3,7 +3,8 @@
 The names here are the public API. Dask itself is imported only when a volume is made or opened.
 
     volume, async_volume   the public calls
-    lifecycle, enrolment   creating, opening and destroying
+    lifecycle, removal     creating, opening and restoring; and destroying
+    enrolment              from invites to the shards' agents
     sizing                 how many shards and agents a throughput needs
     balancer/              the caller's side: its queue, and finding and calling the shards
     runtime/               the connection to Dask, and the default cluster on loopback

@@ -19,6 +19,7 @@ from twinveil.cluster.balancer.loading import Loading, Progress
 from twinveil.cluster.enrolment import Agents, groups_of
 from twinveil.cluster.lifecycle import LOST_AFTER, absolute, checked_options
 from twinveil.cluster.manifest import MAX_SHARDS, new_manifest, read_manifest, write_copy
+from twinveil.cluster.removal import destroy_volume
 from twinveil.cluster.reports import (
     ClusterStats,
     ClusterStatus,
@@ -147,12 +148,14 @@ class AsyncClusterVolume(Blocks):
 
     @staticmethod
     async def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:
-        """Write the volume's recovery file, which never goes out of date. The volume may be open.
+        """Write the volume's recovery file, a copy of its `cluster.json`. The volume may be open.
 
         An existing file is never overwritten.
         """
         check_passphrase(passphrase)
         manifest = await finish(in_thread(read_manifest, absolute(path), passphrase))
+        if manifest.local:  # its agents' stores are in the folder, which may have been moved
+            manifest.home = os.fsencode(absolute(path))
         await finish(in_thread(write_copy, manifest, absolute(key_file), passphrase))
 
     @staticmethod
@@ -162,7 +165,7 @@ class AsyncClusterVolume(Blocks):
         Every agent must answer. Shards' folders on other disks are left, and are useless.
         """
         check_passphrase(passphrase)
-        await lifecycle.destroy_volume(absolute(path), passphrase, arguments.seconds(timeout))
+        await destroy_volume(absolute(path), passphrase, arguments.seconds(timeout))
 
     async def close(self) -> None:
         """Finish earlier calls, and have every shard take a checkpoint. Closing twice is harmless.
@@ -276,14 +279,14 @@ class AsyncClusterVolume(Blocks):
         Nothing is lost, and the callers of all balancers only wait.
         """
         balancer = self._balancer
-        link = balancer.links[arguments.integer("shard", shard, 0, len(balancer.links) - 1)]
+        shard = arguments.integer("shard", shard, 0, len(balancer.links) - 1)
         async with balancer.paused():
             await balancer.patiently(self._loading.check_usable())
             surveys = await balancer.patiently(balancer.placement.survey())
             found = [address for address, x in surveys.items() if str(worker) in (address, x.name)]
             if not found:
                 raise ValueError(f"{cited(worker)} is none of the workers: {', '.join(surveys)}")
-            await balancer.patiently(link.move(found[0]))
+            await balancer.move(shard, found[0])
 
 
 def _assemble(build: Callable[[AsyncExitStack], Awaitable[Balancer]]) -> Opening:

@@ -1,9 +1,8 @@
 """Creating, opening and destroying a cluster volume. What is set up is undone in reverse."""
 
 import asyncio
-import contextlib
+import logging
 import os
-import shutil
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass, field, replace
@@ -15,27 +14,33 @@ from twinveil.cluster.balancer import seats
 from twinveil.cluster.balancer.balancer import Balancer
 from twinveil.cluster.balancer.link import of_shard
 from twinveil.cluster.balancer.placement import Placement
-from twinveil.cluster.manifest import Manifest, is_cluster, read_copy, read_manifest, write_copy
+from twinveil.cluster.manifest import (
+    Manifest,
+    is_cluster,
+    read_copy,
+    read_manifest,
+    replace_manifest,
+    write_copy,
+)
 from twinveil.cluster.messages import Grant, Place
+from twinveil.cluster.removal import erase_folder
 from twinveil.cluster.runtime import connection
 from twinveil.cluster.runtime.connection import Connection, DaskClient, WorkerLostError
-from twinveil.cluster.runtime.local import RUN_FOLDER, LocalCluster
+from twinveil.cluster.runtime.local import LocalCluster
 from twinveil.cluster.runtime.remote import Remote
-from twinveil.cluster.shard.disk import Disk
-from twinveil.cluster.shard.generations import Generations
-from twinveil.errors import LocalStateError, VolumeExistsError, VolumeLockedError
+from twinveil.errors import LocalStateError, VolumeExistsError
 from twinveil.links.backoff import Backoff
-from twinveil.links.enrolment import destroy as destroy_at_agent
 from twinveil.setup import arguments
 from twinveil.setup.local_agents import CLOUDS_FOLDER
 from twinveil.setup.opening import undo_on_failure
 from twinveil.state.folder import CLUSTER_FILE, Folder, PathLike
-from twinveil.state.meta import Member
+from twinveil.state.meta import Member, roster_digest
 from twinveil.state.wrapping import check_passphrase
 from twinveil_protocol.support.concurrency import finish, together
 from twinveil_protocol.support.human import cited
 from twinveil_protocol.support.workers import in_thread
-from twinveil_protocol.transport.websocket import TlsDialer
+
+log = logging.getLogger("twinveil")
 
 LOST_AFTER = 120.0  # seconds: longer than most machines take to restart
 
@@ -78,12 +83,6 @@ async def _check_client(options: Options) -> connection.Scheduler | None:
     return None if options.client is None else connection.scheduler_of(options.client)
 
 
-def _place(folder: Path, manifest: Manifest) -> Place:
-    """A local volume is all in its folder, even if that has been moved or copied."""
-    home = folder if manifest.local else Path(os.fsdecode(manifest.home))
-    return Place(manifest.id, manifest.shards, folder, home)
-
-
 async def _connect(
     stack: AsyncExitStack,
     folder: Path,
@@ -97,7 +96,7 @@ async def _connect(
         scheduler = cluster.scheduler
     dask = Connection(scheduler, options.timeout)
     stack.push_async_callback(dask.close)
-    grant = Grant(manifest, options.passphrase, _place(folder, manifest), options.timeout)
+    grant = Grant(manifest, options.passphrase, Place.of(folder, manifest), options.timeout)
     placement, backoff = Placement(dask, grant, options.lost_after), Backoff(options.timeout)
     stack.callback(placement.close)
     while True:  # workers may be about to join
@@ -126,7 +125,26 @@ async def _balance(
         for link in balancer.links:
             link.goes_back = goes_back
         await balancer.start(names)
+    if not balancer.manifest.local:
+        await _follow_agents(balancer, options.passphrase)
     return balancer
+
+
+async def _follow_agents(balancer: Balancer, passphrase: str) -> None:
+    """The ordinary commands can change a shard's agents, and a recovery must find the new ones."""
+    manifest, folder, changed = balancer.manifest, balancer.placement.grant.place.folder, False
+    for link, members in zip(balancer.links, await balancer.ask_all("members"), strict=True):
+        if roster_digest(members) != roster_digest(manifest.members[link.shard]):
+            manifest.members[link.shard], changed = members, True
+            manifest.known_from[link.shard] = link.report.generation
+    if changed:
+        log.warning(
+            "a shard's agents have changed, so keep a new copy of %s", folder / CLUSTER_FILE
+        )
+        try:
+            await finish(in_thread(replace_manifest, manifest, folder, passphrase))
+        except LocalStateError as error:
+            log.warning("it could not be brought up to date: %s", error)
 
 
 async def open_volume(stack: AsyncExitStack, folder: Path, options: Options) -> Balancer:
@@ -137,33 +155,17 @@ async def open_volume(stack: AsyncExitStack, folder: Path, options: Options) -> 
     )
 
 
-def _new_folder(stack: AsyncExitStack, path: Path) -> Folder:
+def _new_folder(stack: AsyncExitStack, path: Path, manifest: Manifest) -> Folder:
     """It is locked until `release`, and emptied again if what follows fails."""
     folder = Folder(path, new=True)
     stack.callback(folder.release)
 
     async def erase() -> None:
-        _erase(folder.path)
+        erase_folder(folder.path, manifest)
         folder.remove_if_empty(only_if_made=True)
 
     undo_on_failure(stack, erase)
     return folder
-
-
-def _erase(folder: Path) -> None:
-    """Whatever else is here is the user's. The keys go last, so that a retry works."""
-    shards = [*folder.glob("shard-[0-9]*"), *folder.glob(".shard-[0-9]*")]
-    try:
-        for path in (
-            *shards,
-            *(folder / x for x in (CLOUDS_FOLDER, RUN_FOLDER, "scheduler.json", CLUSTER_FILE)),
-        ):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
-    except OSError as error:
-        raise LocalStateError(f"cannot empty {folder}: {error.strerror}") from error
 
 
 async def create_volume(
@@ -174,7 +176,7 @@ async def create_volume(
 ) -> Balancer:
     """`manifest` lacks only its members. It is written last, which makes the folder a volume."""
     scheduler = await _check_client(options)
-    folder = _new_folder(stack, Path(os.fsdecode(manifest.home)))
+    folder = _new_folder(stack, Path(os.fsdecode(manifest.home)), manifest)
     if groups:
         rosters = await enrolment.survey(manifest.parameters, groups)
         manifest.members = [rosters[shard % len(groups)] for shard in range(manifest.shards)]
@@ -227,7 +229,7 @@ async def restore_volume(
         manifest = begun
     else:
         async with AsyncExitStack() as making:
-            folder = _new_folder(making, path)
+            folder = _new_folder(making, path, manifest)
             if manifest.local:
                 (folder.path / CLOUDS_FOLDER).symlink_to(clouds)
             else:
@@ -237,40 +239,3 @@ async def restore_volume(
     balancer = await _balance(stack, placement, options, goes_back=explicit)
     placement.lost_after = options.lost_after
     return balancer
-
-
-async def destroy_volume(path: Path, passphrase: str, timeout: float) -> None:
-    """`path` is the volume's folder, or a copy of its manifest."""
-    if path.is_file():
-        manifest = await finish(in_thread(read_copy, path, passphrase))
-        if manifest.local:
-            raise ValueError("a local volume is all in its folder: destroy that instead")
-        await _destroy_in_clouds(manifest, timeout)
-        return
-    manifest = await finish(in_thread(read_manifest, path, passphrase))
-    if seats.is_in_use(path):
-        raise VolumeLockedError(f"the volume in {path} is open elsewhere")
-    with ExitStack() as locked:
-        for disk in (Disk(_place(path, manifest), shard) for shard in range(manifest.shards)):
-            if disk.has_folder:
-                locked.enter_context(disk.locked())
-        if not manifest.local:
-            await _destroy_in_clouds(manifest, timeout)
-        _erase(path)
-    with contextlib.suppress(OSError):
-        path.rmdir()
-
-
-async def _destroy_in_clouds(manifest: Manifest, timeout: float) -> None:
-    """All agents are asked first, so that an outage leaves the volume whole."""
-    dial = TlsDialer(manifest.identity)
-
-    async def count(shard: int) -> int:
-        generations = Generations(manifest, shard, manifest.members[shard], timeout)
-        async with contextlib.aclosing(generations):
-            return await generations.count()
-
-    for shard, begun in enumerate(await together(*map(count, range(manifest.shards)))):
-        for generation in reversed(range(begun)):  # which leaves no gap for a retry to stop at
-            for member in manifest.members[shard]:
-                await destroy_at_agent(dial, member, manifest.volume(shard, generation), timeout)

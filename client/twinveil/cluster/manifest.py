@@ -1,6 +1,6 @@
 """A cluster volume's manifest: its shape, its agents, and the secret from which all keys follow.
 
-It never changes. So a copy, with the passphrase, is the recovery file of every shard for good.
+It changes only if a shard's agents do. A copy, with the passphrase, is every shard's recovery file.
 """
 
 import hmac
@@ -39,6 +39,7 @@ class Manifest(Model):
     local: bool
     home: bytes  # the path of the folder in which it was made
     members: list[list[Member]]  # for each shard; none until its local agents have been made
+    known_from: dict[int, int] = {}  # noqa: RUF012 (by shard, the first generation that they know)
 
     def key(self, label: str) -> bytes:
         return hmac.digest(self.secret, f"twinveil cluster 1 {label}".encode(), "sha256")
@@ -115,3 +116,13 @@ def read_copy(path: Path, passphrase: str) -> Manifest:
 def write_copy(manifest: Manifest, path: Path, passphrase: str) -> None:
     document = wrap(_PURPOSE, manifest.model_dump_json().encode(), passphrase)
     write_new_file(path, document)
+
+
+def replace_manifest(manifest: Manifest, folder: Path, passphrase: str) -> None:
+    """A crash leaves the old one, and the next open tries again."""
+    draft = folder / f"{CLUSTER_FILE}.{os.urandom(4).hex()}"
+    write_copy(manifest, draft, passphrase)
+    try:
+        draft.replace(folder / CLUSTER_FILE)
+    except OSError as error:
+        raise LocalStateError(f"cannot write {folder / CLUSTER_FILE}: {error.strerror}") from error

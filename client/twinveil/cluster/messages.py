@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from cryptography.hazmat.primitives import ciphers
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
@@ -23,7 +25,7 @@ from twinveil_protocol.wire.arrays import Buffer
 
 REVISION = 1  # of all in this module, and of the calls of `twinveil.cluster.shard`
 
-_NONCE_BYTES = 16
+_NONCE_BYTES = _TAG_BYTES = 16
 _PAGE_BYTES = 4096
 
 # How a shard that an actor does not hold yet is to be got. The last two can lose writes.
@@ -36,7 +38,7 @@ class NotHeldError(TwinveilError):
 
 class Cipher:
     def __init__(self, key: bytes) -> None:
-        self._cipher = AESGCM(key)
+        self._key = key
 
     @classmethod
     def agreed(cls, ours: X25519PrivateKey, theirs: bytes) -> "Cipher":
@@ -44,15 +46,23 @@ class Cipher:
         shared = ours.exchange(X25519PublicKey.from_public_bytes(theirs))
         return cls(HKDF(SHA256(), 32, None, b"twinveil cluster 1 grant").derive(shared))
 
-    def seal(self, head: object, bulk: Buffer = b"") -> bytes:
+    def seal(self, head: object, bulk: Buffer = b"") -> bytearray:
+        """The bulk is encrypted into its place, since copies of it are most of a batch's cost."""
         pickled, nonce = pickle.dumps(head), os.urandom(_NONCE_BYTES)
         size = len(pickled) + -len(pickled) % _PAGE_BYTES
-        plain = b"".join((size.to_bytes(4), pickled.ljust(size, b"\0"), bulk))
-        return nonce + self._cipher.encrypt(nonce, plain, None)
+        encryptor = ciphers.Cipher(algorithms.AES(self._key), modes.GCM(nonce)).encryptor()
+        start = nonce + encryptor.update(size.to_bytes(4) + pickled.ljust(size, b"\0"))
+        sealed = bytearray(len(start) + len(bulk) + _TAG_BYTES)
+        sealed[: len(start)] = start
+        encryptor.update_into(bulk, memoryview(sealed)[len(start) :])
+        sealed[-_TAG_BYTES:] = encryptor.finalize() + encryptor.tag
+        return sealed
 
     def open(self, sealed: Buffer) -> tuple[Any, memoryview]:
         view = memoryview(sealed)
-        plain = memoryview(self._cipher.decrypt(view[:_NONCE_BYTES], view[_NONCE_BYTES:], None))
+        plain = memoryview(
+            AESGCM(self._key).decrypt(view[:_NONCE_BYTES], view[_NONCE_BYTES:], None)
+        )
         end = 4 + int.from_bytes(plain[:4])
         return pickle.loads(plain[4:end]), plain[end:]
 
@@ -64,6 +74,12 @@ class Place(NamedTuple):
     shards: int
     folder: Path  # the balancer's
     home: Path  # where the volume was made
+
+    @classmethod
+    def of(cls, folder: Path, manifest: Manifest) -> "Place":
+        """A local volume is all in its folder, even if that has been moved or copied."""
+        home = folder if manifest.local else Path(os.fsdecode(manifest.home))
+        return cls(manifest.id, manifest.shards, folder, home)
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,7 @@ class ClusterVolume:
 
     @staticmethod
     def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:
-        """Write the volume's recovery file, which never goes out of date. The volume may be open.
+        """Write the volume's recovery file, a copy of its `cluster.json`. The volume may be open.
 
         An existing file is never overwritten.
         """

@@ -51,6 +51,7 @@ class Balancer:
         self.waiters = Waiters(self._changed)
         self._queue: OrderedDict[Call | Pause, None] = OrderedDict()
         self._epoch = self._sequence = 0
+        self._answered = (0, 0)  # the epoch and sequence of the last batch that all have answered
         self._is_cutting = False
         self._tasks = Tasks()
         self._spawn(self._time_out)
@@ -87,7 +88,7 @@ class Balancer:
         while True:
             await asyncio.sleep(_PULSE_SECONDS)
             with contextlib.suppress(TwinveilError):
-                await link.call("pulse", self._is_cutting)
+                await link.call("pulse", self._answered, self._is_cutting)
 
     async def _time_out(self) -> None:
         while True:
@@ -134,6 +135,7 @@ class Balancer:
 
     async def checkpoint(self) -> None:
         """Call while paused. Shards are stilled in order, so two balancers cannot deadlock."""
+        await self.ask_all("pulse", self._answered, False)
         await self.ask_all("settle")
         self._is_cutting = True
         try:
@@ -144,6 +146,11 @@ class Balancer:
                     return
         finally:
             self._is_cutting = False  # the next pulse frees any shard that is still kept
+
+    async def move(self, shard: int, worker: str) -> None:
+        """Call while paused."""
+        await self.patiently(self.links[shard].call("pulse", self._answered, False))
+        await self.patiently(self.links[shard].move(worker))
 
     # Accesses
 
@@ -208,13 +215,14 @@ class Balancer:
         replies = await together(
             *(link.apply(self._epoch, self._sequence, requests[link.shard]) for link in self.links)
         )
+        self._answered = self._epoch, self._sequence
         for link in self.links:
             batch.take(round, link.shard, replies[link.shard])
             self.shard_accesses += batch.size
 
     async def close(self) -> None:
         """Earlier calls finish first, unless there is an outage."""
-        if self._epoch and all(link.backoff.failing_since is None for link in self.links):
+        if self._epoch and all(x.remote and x.backoff.failing_since is None for x in self.links):
             with contextlib.suppress(TwinveilError):
                 async with self.paused():
                     self._stop(VolumeClosedError("the volume is closed"))

@@ -60,7 +60,7 @@ class Link:
     def named(self, error: Exception) -> TwinveilError:
         return of_shard(self.shard, error)
 
-    def overdue(self) -> TwinveilError:
+    def overdue(self, *_: float) -> TwinveilError:
         """What a caller gets who has waited out the time-out."""
         if isinstance(self.outage, WorkerLostError):
             return self.named(self.backoff.unreachable(self.outage))
@@ -143,7 +143,7 @@ class Link:
         else:
             remote, way = await self._placement.locate(self.shard)
         way = "read out explicit" if self.goes_back else way
-        if way != "open" and isinstance(self.outage, WorkerLostError):
+        if isinstance(self.outage, WorkerLostError):
             self.backoff.succeeded()  # a recovery is no outage, however long it takes
         began, reply = awake.now(), await remote.call("acquire", self._balancer, way)
         if isinstance(reply.error, NotHeldError) and way == "take over":
@@ -180,7 +180,7 @@ class Link:
     async def move(self, worker: str) -> None:
         old = await self._found()  # kept, so that its actor can tell other balancers the way
         await self.call("hand_over", worker)
-        await self.call("rollbacks")  # any call finds the new holder
+        await self.call("ping")  # which finds the new holder
         if self.worker != worker:
             raise TwinveilError(f"shard {self.shard} could not move, and is at {self.worker}")
         if old.worker != worker:

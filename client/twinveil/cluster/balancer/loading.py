@@ -37,7 +37,7 @@ class Loading:
 
     async def _refresh(self) -> LoadMark | None:
         """A load that is done at one shard has been run at all, and lacks only its last step."""
-        await self._to_all("pulse", False)
+        await self._to_all("ping")
         marks = [link.report.load for link in self._balancer.links]
         if (mark := self.unfinished) and mark._replace(stage="done") in marks:
             await self._to_all("end_load", mark.id)

@@ -49,9 +49,9 @@ class _Combined:
         self.data[access.offset : access.offset + len(data)] = data
         self.mask |= ((1 << len(data)) - 1) << access.offset
 
-    def packed(self) -> bytes:
+    def parts(self) -> tuple[Buffer, ...]:
         mask = self.mask.to_bytes(-(-len(self.data) // 8), "little")
-        return b"".join((self.row.to_bytes(4, "little", signed=True), mask, self.data))
+        return self.row.to_bytes(4, "little", signed=True), mask, self.data
 
 
 class Batch:
@@ -86,7 +86,7 @@ class Batch:
         return self._requests[shard][round * self.size : (round + 1) * self.size]
 
     def requests(self, round: int, shard: int) -> bytes:
-        return b"".join([combined.packed() for combined in self._part(round, shard)])
+        return b"".join([x for combined in self._part(round, shard) for x in combined.parts()])
 
     def take(self, round: int, shard: int, replies: Buffer) -> None:
         blocks = np.frombuffer(replies, reply_type(self._block_bytes))["block"]

@@ -56,10 +56,23 @@ def check_private(address: str, what: str) -> None:
         )
 
 
+def _configured(address: str) -> Any:
+    """Dask's own settings name the certificates."""
+    from distributed.security import Security
+
+    try:
+        security = Security()  # type: ignore[no-untyped-call]
+        context = security.get_connection_args("client")["ssl_context"]  # type: ignore[no-untyped-call]
+    except OSError as error:
+        raise ValueError(f"cannot use Dask's TLS files: {error}") from None
+    if context is None and address.startswith(("tls://", "wss://")):
+        raise ValueError(f"{cited(address)} needs TLS, and Dask's settings name no certificates")
+    return security
+
+
 def scheduler_of(client: Union["distributed.Client", str]) -> Scheduler:
-    security: Any
     if isinstance(client, str):
-        address, security = client, None  # Dask's own settings then name the certificates
+        address, security = client, _configured(client)
     else:
         from distributed import Client
 

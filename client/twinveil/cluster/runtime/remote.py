@@ -67,7 +67,7 @@ class Remote:
         reply: Reply = head
         return reply._replace(value=data) if data else reply
 
-    async def _execute(self, method: str, *arguments: bytes) -> Any:
+    async def _execute(self, method: str, *arguments: Buffer) -> Any:
         from distributed.protocol.serialize import to_serialize
 
         try:

@@ -13,6 +13,7 @@ from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.holder import Holder
 from twinveil_protocol.support.event_loop import new_loop
 from twinveil_protocol.support.workers import ServiceThread
+from twinveil_protocol.wire.arrays import Buffer
 
 _LOOK_SECONDS = 0.2
 
@@ -36,7 +37,7 @@ class ShardActor:
     async def greet(self) -> bytes:
         return self._key.public_key().public_bytes_raw()
 
-    async def grant(self, public_key: bytes, sealed: bytes) -> None:
+    async def grant(self, public_key: bytes, sealed: Buffer) -> None:
         grant: Grant = Cipher.agreed(self._key, public_key).open(sealed)[0]
         if self.holder is None:
             self._cipher = Cipher(grant.manifest.key(f"messages {self.shard}"))
@@ -46,12 +47,12 @@ class ShardActor:
         elif not self.holder.holds:
             self.holder.grant = grant
 
-    async def call(self, sealed: bytes) -> bytes:
+    async def call(self, sealed: Buffer) -> Buffer:
         return await asyncio.wrap_future(
             asyncio.run_coroutine_threadsafe(self._answer(sealed), self._loop)
         )
 
-    async def _answer(self, sealed: bytes) -> bytes:
+    async def _answer(self, sealed: Buffer) -> Buffer:
         (call, balancer, arguments), bulk = self._cipher.open(sealed)
         reply = await self._holder.answer(call, balancer, (*arguments, bulk) if bulk else arguments)
         if isinstance(reply.value, bytes):

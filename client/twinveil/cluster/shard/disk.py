@@ -14,18 +14,18 @@ from twinveil.setup.local_agents import CLOUDS_FOLDER
 from twinveil.state.folder import STATE_FILE
 
 VARIABLE = "TWINVEIL_SHARD_DIR"
+ROOT_PREFIX = "shards-"
 
 _HANDED_OVER = "handed-over"  # a file in the folder, until that is next opened
 
 
 def root_of(place: Place) -> Path:
     """A balancer may have only a copy of the manifest, or the whole folder may have been moved."""
+    name = f"{ROOT_PREFIX}{place.volume}"
     if own := os.environ.get(VARIABLE):
-        return Path(own).expanduser().absolute() / place.volume
-    has_shards = any(place.folder.glob("*shard-*"))
-    if has_shards or (os.path.isdir(place.folder) and not os.path.isdir(place.home)):
-        return place.folder
-    return place.home
+        return Path(own).expanduser().absolute() / name
+    is_moved = os.path.isdir(place.folder) and not os.path.isdir(place.home)
+    return (place.folder if is_moved or os.path.isdir(place.folder / name) else place.home) / name
 
 
 class Disk:
@@ -53,7 +53,10 @@ class Disk:
         try:
             yield
         except OSError as error:
-            raise LocalStateError(f"cannot use {self.folder}: {error.strerror}") from error
+            raise LocalStateError(
+                f"cannot use {self.folder}: {error.strerror}. A worker keeps its shards where its "
+                f"{VARIABLE} says, or else at the path of the volume's folder"
+            ) from error
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

@@ -34,6 +34,7 @@ class Generations:
         self, manifest: Manifest, shard: int, members: Sequence[Member], timeout: float
     ) -> None:
         self._volume = partial(manifest.volume, shard)
+        self._known_from = manifest.known_from.get(shard, 0)
         dial = TlsDialer(manifest.identity)
         self._requesters = [Requester(dial, [member], timeout) for member in members]
         self._asking = asyncio.Lock()
@@ -77,13 +78,14 @@ class Generations:
 
     async def count(self) -> int:
         """How many have been begun. One honest agent is enough to keep keys from being reused."""
-        count = 0
+        count = self._known_from
         while any(await self.known(count)):
             count += 1
         return count
 
-    async def renew_lease(self, generation: int, within: float = LEASE_SECONDS) -> None:
-        """Return at a moment less than `within` seconds after no later generation existed."""
+    async def renew_lease(self, generation: int, *, early: bool = False) -> None:
+        """Return with the lease valid. If `early`, it is renewed once it is half spent."""
+        within = LEASE_SECONDS / 2 if early else LEASE_SECONDS
         async with self._renewing:
             while _now() - self._renewed_at >= within:
                 asked_at = _now()
@@ -92,4 +94,4 @@ class Generations:
                         "an agent says that it has been brought back from its checkpoint elsewhere"
                     )
                 self._renewed_at = asked_at
-                within = max(within, LEASE_SECONDS)
+                within = LEASE_SECONDS

@@ -13,7 +13,7 @@ from twinveil.cluster.messages import Grant, NotHeldError, Reply, Way
 from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.holding import Holding
 from twinveil.cluster.shard.opening import Opener
-from twinveil.errors import StaleStateError, TwinveilError, VolumeClosedError
+from twinveil.errors import LoadError, StaleStateError, TwinveilError, VolumeClosedError
 from twinveil.setup import opening
 from twinveil.setup.local_agents import local_agents
 from twinveil.state.meta import Member
@@ -77,8 +77,9 @@ class Holder:
             # Its files are still open, so there is time to put all that they hold in a checkpoint.
             async with self._changing:
                 if self._holding is not None and not self._disk.has_folder:
-                    await self._holding.checkpoint_and_stop()
-                    await self._let_go()
+                    with contextlib.suppress(LoadError):  # its spool is gone too
+                        await self._holding.checkpoint_and_stop()
+                    await self._let_go(at_once=True)
         if self._holding is None:
             raise self._not_held()
         return self._holding
@@ -211,7 +212,7 @@ class Holder:
         holding = await self._held()
         engine = holding.engine
         try:
-            await holding.pulse(balancer, is_cutting=False)
+            holding.give_up_cut(balancer)
             await holding.streams.release(balancer, epoch)
             if holding.balancers - {balancer} and engine.checkpoints.is_due:
                 async with engine.paused():

@@ -17,6 +17,7 @@ from twinveil.recovery.check import Check
 from twinveil.recovery.repair import Repair
 from twinveil.setup.opening import Parts
 from twinveil.state.chain.record import Chain
+from twinveil.state.meta import Member
 from twinveil_protocol.wire.arrays import Buffer
 
 
@@ -65,16 +66,27 @@ class Holding:
             await engine.checkpoints.take(engine.checkpoints.now(), explicit=False)
             await engine.abandon()
 
+    def give_up_cut(self, balancer: bytes) -> None:
+        if (cut := self._cuts.pop(balancer, None)) is not None:
+            cut.give_up()
+
     def give_up_cuts(self) -> None:
-        while self._cuts:
-            self._cuts.popitem()[1].give_up()
+        for balancer in list(self._cuts):
+            self.give_up_cut(balancer)
 
     # The calls
 
-    async def pulse(self, balancer: bytes, is_cutting: bool) -> None:
+    async def ping(self, _: bytes) -> None:
         self.engine.check_running()
-        if (cut := self._cuts.get(balancer)) is not None:
-            cut.renew() if is_cutting else self._cuts.pop(balancer).give_up()
+
+    async def pulse(self, balancer: bytes, answered: tuple[int, int], is_cutting: bool) -> None:
+        """`answered` is the epoch and sequence of the balancer's last finished batch."""
+        self.engine.check_running()
+        self.streams.acknowledge(balancer, *answered)
+        if not is_cutting:
+            self.give_up_cut(balancer)
+        elif (cut := self._cuts.get(balancer)) is not None:
+            cut.renew()
 
     async def epoch(self, _: bytes, names: list[bytes]) -> int:
         return max(map(self.streams.epoch, names))
@@ -82,7 +94,7 @@ class Holding:
     async def fence(self, balancer: bytes, names: list[bytes], epoch: int) -> None:
         """`names` are the balancer's own, and those of others that it knows to be dead."""
         for name in names:
-            await self.pulse(name, is_cutting=False)
+            self.give_up_cut(name)
         for name in names:
             await self.streams.fence(name, epoch)
         self.balancers -= set(names) - {balancer}
@@ -101,10 +113,13 @@ class Holding:
     async def _renew_early(self) -> None:
         """Beside the batch, which so rarely waits for it."""
         with suppress(TwinveilError):
-            await self._known.renew_lease(self._generation, generations.LEASE_SECONDS / 2)
+            await self._known.renew_lease(self._generation, early=True)
 
     async def rollbacks(self, _: bytes) -> list[Rollback]:
         return rollbacks(self.engine.state)
+
+    async def members(self, _: bytes) -> list[Member]:
+        return self.engine.state.meta.without_tokens()
 
     async def settle(self, _: bytes) -> None:
         await self.volume.settle()
@@ -117,7 +132,7 @@ class Holding:
 
     async def keep_still(self, balancer: bytes) -> None:
         self.loading.check_usable()
-        await self.pulse(balancer, is_cutting=False)
+        self.give_up_cut(balancer)
         cut = self._cuts[balancer] = Cut(self.engine)
         await cut.still()
 

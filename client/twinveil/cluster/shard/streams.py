@@ -3,7 +3,7 @@
 A balancer has one batch under way at a time, named by (balancer, epoch, sequence). The shard keeps
 its head and its replies as records. A reply is staged in the same step that applies its access, so
 the two reach the disk together, and the replies on record say how far a batch has got. They stay
-until the balancer's next batch, and checkpoints carry them to whoever holds the shard next.
+until they are acknowledged, and checkpoints carry them to whoever holds the shard next.
 
 Every request makes one record of one size, whether it reads, writes or is a dummy (rule 6).
 """
@@ -82,6 +82,12 @@ class Streams:
                 self._replace(balancer, _Head(epoch))
             async with self._engine.paused():
                 await self._engine.durable()
+
+    def acknowledge(self, balancer: bytes, epoch: int, sequence: int) -> None:
+        """The balancer has that batch's replies, which need not burden a checkpoint."""
+        head = self._head(balancer)
+        if head[:2] == (epoch, sequence) and head.requests and not self._turns[balancer].locked():
+            self._replace(balancer, head._replace(requests=0))
 
     async def release(self, balancer: bytes, epoch: int) -> None:
         """The balancer will resend nothing."""
