@@ -17,6 +17,7 @@ from twinveil import Volume
 
 # What a script that contains the key must print.
 SHOWN = {
+    'ClusterVolume.create("wide"': ["b'hello' ['tls://127.0.0.1:"],
     "twinveil put README.md": ["README.md\n"],
     "volume.pread(0, 5)": ["b'hello'"],
     "cmp original copy": ["4 MiB"],
