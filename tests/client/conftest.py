@@ -8,10 +8,9 @@ import pytest
 from tests.client.cli.helpers import PASSPHRASE
 from tests.client.files.helpers import create
 from tests.client.files.memory import MemoryVolume
+from tests.client.files.served import serve_here
 from tests.support.processes import AgentProcess, running_agents
-from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
-from twinveil.service import open_volumes
 
 
 @pytest.fixture(scope="session")
@@ -43,7 +42,7 @@ def memory(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> MemoryVolume:
     """What a file system opens in place of a real volume."""
     (folder := tmp_path / "memory-volume").mkdir()
     volume = MemoryVolume(600, folder)
-    monkeypatch.setattr(open_volumes, "_load", lambda *_: Catalogue.load(volume))
+    serve_here(folder, monkeypatch, volume)
     return volume
 
 

@@ -9,7 +9,7 @@ from tests.lifetime.test_exit import ARGUMENTS
 from twinveil import Volume
 
 
-def test_a_child_is_refused_clearly_and_leaves_the_parent_alone(of_files):
+def test_a_child_is_refused_its_parents_files_and_leaves_the_parent_alone(of_files):
     shown = of_files.program("""
         import fsspec, os, sys, twinveil, warnings
         warnings.simplefilter("ignore", DeprecationWarning)
@@ -19,19 +19,20 @@ def test_a_child_is_refused_clearly_and_leaves_the_parent_alone(of_files):
         with fs.open("/fork/new", "wb") as file:
             file.write(b"before, ")
             if not (child := os.fork()):
-                for use in (reading.read, lambda: fs.ls("/"), lambda: (misused.write(b"x"), misused.close())):
+                for use in (reading.read, lambda: (misused.write(b"x"), misused.close())):
                     try:
                         use()
                     except twinveil.TwinveilError as error:
                         print(error)
+                assert fs.cat("/fork/old") == b"old"
                 fs.close()
                 sys.exit()
             assert os.waitpid(child, 0)[1] == 0
             assert not fs.exists("/fork/new")
             file.write(b"after")
         assert os.path.exists(os.environ["TWINVEIL_VOLUME"] + "/state.db-wal")
-    """)  # noqa: E501
-    assert ["fork" in line for line in shown.splitlines()] == [True] * 3
+    """)
+    assert ["fork" in line for line in shown.splitlines()] == [True] * 2
     assert of_files.files("/fork") == {"old": b"old", "new": b"before, after", "misused": b""}
 
 

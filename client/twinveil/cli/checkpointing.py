@@ -5,15 +5,12 @@ Declare `checkpoint_every: CheckpointEvery = None`, and pass it on to `Settings.
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Annotated, Any
 
 from twinveil import TwinveilError
 from twinveil.cli.options import duration_option
 from twinveil.cli.terminal.output import warn
-
-if TYPE_CHECKING:
-    from twinveil import AsyncVolume
 
 CheckpointEvery = Annotated[
     float | None,
@@ -22,22 +19,29 @@ CheckpointEvery = Annotated[
 
 
 @contextlib.asynccontextmanager
-async def checkpointing(volume: "AsyncVolume", every_seconds: float | None) -> AsyncIterator[None]:
+async def checkpointing(
+    volume: Any, every_seconds: float | None, count: Callable[[], Awaitable[int]] | None = None
+) -> AsyncIterator[None]:
     """Take checkpoints while the body runs, and one after it if it succeeds.
 
+    `volume` is an `AsyncVolume`, or else has `checkpoint`, and `count` gives its accesses.
     Whether one is taken depends on the number of accesses, which the clouds know. Asking whether
     anything was written would tell them reads from writes.
     """
     if every_seconds is None:
         yield
         return
-    covered, ended = volume.status().accesses, asyncio.Event()
+
+    async def accesses() -> int:
+        return await count() if count else int(volume.status().accesses)
+
+    covered, ended = await accesses(), asyncio.Event()
 
     async def take_if_used() -> None:
         nonlocal covered
-        if volume.status().accesses != covered:
+        if await accesses() != covered:
             await volume.checkpoint()
-            covered = volume.status().accesses
+            covered = await accesses()
 
     async def repeat() -> None:
         while not await _happens_within(ended, every_seconds):

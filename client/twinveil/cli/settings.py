@@ -1,20 +1,21 @@
 """What the shared options add up to: which volume, and how to open it."""
 
 import os
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from twinveil import VolumeLockedError, VolumeNotFoundError
+from twinveil import VolumeNotFoundError
 from twinveil.cli.checkpointing import checkpointing
 from twinveil.cli.terminal import output
 from twinveil.cli.terminal.passphrase import obtain
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume, Status, Volume
+    from twinveil.files.catalogue.catalogue import Catalogue
     from twinveil.service.requests import Request
+    from twinveil.service.user.visit import Terms
 
 T = TypeVar("T")
 
@@ -27,6 +28,7 @@ class Settings:
     timeout: float = 60.0
     json: bool = False
     timeout_given: bool = False
+    rate: float | None = None  # of the verbs that have --rate
 
     def __post_init__(self) -> None:
         if self.passphrase_file is not None and self.passphrase_command is not None:
@@ -76,71 +78,64 @@ class Settings:
         folder = self.existing_folder()
         return Volume.open(folder, passphrase=self.passphrase(), timeout=self.timeout)
 
+    def _terms(self) -> "Terms":
+        from twinveil.service.user.visit import Terms
+
+        return Terms(self.existing_folder(), self.passphrase(), self.timeout, self.rate)
+
+    def share(
+        self,
+        work: Callable[["Catalogue"], Awaitable[T]],
+        checkpoint_every: float | None = None,
+        *,
+        connect: bool = True,
+    ) -> T:
+        """Join the volume's service or start it, and leave after `work`, which Ctrl-C cancels."""
+        from twinveil.service.user.membership import Membership
+        from twinveil_protocol.support.event_loop import run_in_loop
+
+        async def session(membership: Membership) -> T:
+            async with membership:
+                catalogue = await membership.latest()
+                async with checkpointing(membership, checkpoint_every, membership.accesses):
+                    return await work(catalogue)
+
+        return run_in_loop(session(Membership(self._terms(), connect)))
+
     def run(
         self, work: Callable[["AsyncVolume"], Awaitable[T]], checkpoint_every: float | None = None
     ) -> T:
-        """Open the volume in an event loop, and close it after `work`, which Ctrl-C cancels.
+        """Open the volume for this command alone, and close it after `work`, which Ctrl-C cancels.
 
-        Meanwhile other commands can send requests to the volume's control socket.
+        Meanwhile other commands can send it requests.
         """
+        from twinveil.service.commands import holding
         from twinveil_protocol.support.event_loop import run_in_loop
 
-        folder, passphrase = self.existing_folder(), self.passphrase()
-        return run_in_loop(self._hold(folder, passphrase, work, checkpoint_every))
+        async def session(terms: "Terms") -> T:
+            async with holding(terms) as volume, checkpointing(volume, checkpoint_every):
+                return await work(volume)
 
-    async def _hold(
-        self,
-        folder: Path,
-        passphrase: str,
-        work: Callable[["AsyncVolume"], Awaitable[T]],
-        checkpoint_every: float | None = None,
-        connect: bool = True,
-    ) -> T:
-        from twinveil import AsyncVolume
-        from twinveil.service.control.holder import serving
-
-        opening = AsyncVolume.open(
-            folder, passphrase=passphrase, timeout=self.timeout, connect=connect
-        )
-        async with (
-            opening as volume,
-            serving(volume, passphrase),
-            checkpointing(volume, checkpoint_every),
-        ):
-            return await work(volume)
+        return run_in_loop(session(self._terms()))
 
     def perform(
         self, request: "Request[T]", here: Callable[["AsyncVolume"], Awaitable[T]] | None = None
     ) -> T:
-        """Open the volume for one request, or pass it to the command that has the volume open.
+        """Open the volume for one request, or pass it to the process that has the volume open.
 
         In the first case `here` carries it out, if given: with a progress bar, say.
         """
-        work = here or request.carry_out
-        alone = partial(self._hold, work=work, connect=request.needs_every_agent)
-        return self._alone_or_through_holder(alone, request)
+        from twinveil.service.commands import perform
+        from twinveil_protocol.support.event_loop import run_in_loop
+
+        return run_in_loop(perform(self._terms(), request, here or request.carry_out))
 
     def status(self) -> "Status":
         """No agent is contacted or started."""
-        from twinveil import AsyncVolume
-        from twinveil.service.requests import Describe
-
-        return self._alone_or_through_holder(
-            lambda folder, passphrase: AsyncVolume.inspect(folder, passphrase=passphrase),
-            Describe(),
-        )
-
-    def _alone_or_through_holder(
-        self, alone: Callable[[Path, str], Coroutine[Any, Any, T]], request: "Request[T]"
-    ) -> T:
-        from twinveil.service.control.caller import ask_holder
+        from twinveil.service.commands import status
         from twinveil_protocol.support.event_loop import run_in_loop
 
-        folder, passphrase = self.existing_folder(), self.passphrase()
-        try:
-            return run_in_loop(alone(folder, passphrase))
-        except VolumeLockedError:
-            return run_in_loop(ask_holder(folder, passphrase, request, self.timeout))
+        return run_in_loop(status(self._terms()))
 
     def report(self, values: object, text: str) -> None:
         """Print a verb's result: `values` for scripts, or `text` for people."""

@@ -3,6 +3,7 @@
 import asyncio
 import os
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from twinveil.errors import FORKED, TwinveilError, VolumeClosedError
@@ -11,6 +12,9 @@ from twinveil.oram.plans import Access
 from twinveil.state.state import Contents
 from twinveil_protocol.support.concurrency import Signal
 
+# In place of the volume's, for a caller that acts for another process.
+own_timeout = ContextVar[float | None]("own_timeout", default=None)
+
 
 class Waiter:
     """A caller who waits, until an outage has lasted longer than the time-out."""
@@ -18,6 +22,7 @@ class Waiter:
     def __init__(self) -> None:
         loop = asyncio.get_running_loop()
         self.since = loop.time()
+        self.timeout = own_timeout.get()
         self.future: asyncio.Future[Any] = loop.create_future()
 
     def succeed(self, result: object = None) -> None:
@@ -96,11 +101,20 @@ class Waiters:
         if futures := [x.future for x in self._waiting if isinstance(x, kinds)]:
             await asyncio.wait(futures)
 
-    def give_up(self, backoff: Backoff, error: Callable[[], TwinveilError]) -> None:
+    def give_up(
+        self,
+        backoff: Backoff,
+        error: Callable[[], TwinveilError],
+        error_after: Callable[[float], TwinveilError] | None = None,
+    ) -> None:
         """Only the callers give up. Their plans stay, and finish when the outage is over."""
         for waiter in self._waiting:
-            if backoff.exhausted(waiter.since):
-                waiter.fail(error())
+            timeout = min(waiter.timeout or backoff.timeout, backoff.most_seconds)
+            if backoff.exhausted(waiter.since, timeout):
+                waiter.fail(error_after(timeout) if error_after else error())
+
+    def shortest_timeout(self, usual: float) -> float:
+        return min((waiter.timeout or usual for waiter in self._waiting), default=usual)
 
     def stop(self, error: TwinveilError) -> None:
         """Fail all who wait, and all who come later. The first reason given is the one kept."""

@@ -207,7 +207,7 @@ class Engine:
 
     async def _commit(self) -> None:
         """Write staged changes to the disk whenever someone waits for them."""
-        backoff = Backoff(min(self.timeout, _FULL_DISK_SECONDS))
+        backoff = Backoff(self.timeout, _FULL_DISK_SECONDS)
         while True:
             await self.state.journal.wanted()
             try:

@@ -78,7 +78,8 @@ class Reconnection:
         """For how long the agents may say nothing. None if they owe us nothing."""
         if self._context.disk_failing or not self._needs_agents():
             return None
-        return self.backoff.silence_seconds(self._context.largest_transfer_bytes)
+        timeout = self._context.waiters.shortest_timeout(self.backoff.timeout)
+        return self.backoff.silence_seconds(self._context.largest_transfer_bytes, timeout)
 
     async def run(self) -> None:
         context = self._context
@@ -98,7 +99,8 @@ class Reconnection:
             except LinkError as error:
                 if self._needs_agents():
                     wait_seconds = self.backoff.failed(error)
-                    context.waiters.give_up(self.backoff, partial(self.backoff.unreachable, error))
+                    unreachable = partial(self.backoff.unreachable, error)
+                    context.waiters.give_up(self.backoff, unreachable, unreachable)
             finally:
                 await finish(links.close())
                 self.links, context.retiring = None, 0

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from twinveil import Access
-from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.catalogue import Catalogue, require_files
 
 if TYPE_CHECKING:
     from twinveil import AsyncVolume
@@ -54,9 +54,11 @@ async def put_by_load(
 ) -> T:
     """Nothing is stored unless `put` succeeds, and its files appear when the load has finished."""
     stand_in, started = _StandIn(volume), list[asyncio.Future[T]]()
-    catalogue = await Catalogue.load(cast("AsyncVolume", stand_in))
+    require_files(volume)
 
     async def source() -> AsyncIterator[bytes]:
+        # Only now does nobody else change the records.
+        catalogue = await Catalogue.load(cast("AsyncVolume", stand_in))
         started.append(putting := asyncio.ensure_future(put(catalogue)))
         putting.add_done_callback(lambda _: stand_in.calls.put_nowait(None))
         async for block in stand_in.blocks():

@@ -6,6 +6,8 @@ length in advance.
 """
 
 import asyncio
+import contextvars
+import itertools
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING, Self
@@ -20,6 +22,11 @@ Take = Callable[[list[bytes]], Awaitable[None]]
 _BATCH_BYTES = 2**19
 _MOST_IN_BATCH = 128
 _BATCHES_IN_FLIGHT = 18  # a little more than a volume's window, to keep that full
+
+
+# Tells one transfer's calls from another's, so that a shared volume can give each its turn.
+current_transfer = contextvars.ContextVar("current_transfer", default=0)
+_numbers = itertools.count(1)
 
 
 def padme(count: int) -> int:
@@ -43,6 +50,8 @@ class Transfer:
         self._answers: list[bytes] = []
         self._takers: deque[tuple[int, Take | None]] = deque()
         self._delivering = True
+        self._context = contextvars.copy_context()
+        self._context.run(current_transfer.set, next(_numbers))
 
     def blocks_for(self, size_bytes: int) -> int:
         return -(-size_bytes // self.block_size)
@@ -62,7 +71,8 @@ class Transfer:
     async def _send(self) -> None:
         batch = self._unsent[: self.batch_blocks]
         del self._unsent[: self.batch_blocks]
-        self._calls.append(asyncio.create_task(self._volume.access(batch, contents="files")))
+        call = self._volume.access(batch, contents="files")
+        self._calls.append(asyncio.create_task(call, context=self._context))
         await asyncio.sleep(0)  # so that the call starts, and Ctrl-C is noticed
         while len(self._calls) >= self._most_calls:
             await self._receive()

@@ -38,7 +38,9 @@ async def attach(
     if way.key.local_clouds is not None:
         raise ValueError("a local volume is all in its folder, and cannot be attached: move that")
     in_place = (Path(path).expanduser() / STATE_FILE).is_file()
-    folder = Folder(path, new=not in_place, leftover=DOWNLOAD_FILE)
+    folder = (
+        await opening.lock(path) if in_place else Folder(path, new=True, leftover=DOWNLOAD_FILE)
+    )
     stack.callback(folder.release)
     try:
         if not in_place or await _is_overtaken(folder, way, options):

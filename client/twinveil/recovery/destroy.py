@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from itertools import compress
 
+from twinveil.doorway import CLAIM_FILE
 from twinveil.engine.session import Session
 from twinveil.errors import (
     AgentRefusedError,
@@ -19,7 +20,8 @@ from twinveil.oram.randomness import Randomness
 from twinveil.recovery.keyfile import read_key, recovery_key
 from twinveil.recovery.new_volume import DOWNLOAD_FILE
 from twinveil.setup.local_agents import CLOUDS_FOLDER
-from twinveil.state.folder import STATE_FILE, Folder, PathLike
+from twinveil.setup.opening import lock
+from twinveil.state.folder import STATE_FILE, PathLike
 from twinveil.state.journal import Journal
 from twinveil.state.meta import Member, RecoveryKey
 from twinveil.state.spool import SPOOL_FILE
@@ -37,7 +39,7 @@ async def destroy(path: PathLike, passphrase: str, timeout: float, skip_unreacha
             raise ValueError("a local volume is all in its folder: destroy that instead")
         reached = await _reach(key, None, timeout, skip_unreachable)
         return await _destroy_in_clouds(key, reached, timeout, skip_unreachable)
-    folder = Folder(path)
+    folder = await lock(path)
     try:
         journal = await folder.open_journal(passphrase)
         try:
@@ -55,6 +57,7 @@ async def destroy(path: PathLike, passphrase: str, timeout: float, skip_unreacha
         finally:
             await journal.database.close()
         left_by_killed_commands = [x.name for x in folder.path.iterdir() if x.is_socket()]
+        left_by_killed_commands.append(CLAIM_FILE)
         folder.erase(*left_by_killed_commands, CLOUDS_FOLDER, DOWNLOAD_FILE, SPOOL_FILE, STATE_FILE)
         folder.remove_if_empty(only_if_made=False)
     finally:

@@ -1,12 +1,15 @@
 """What a verb can ask of an open volume, whether it opened the volume or another command did.
 
-A request's name, its fields and the type of its result are part of the control socket's protocol.
+A request's name, its fields and the type of its result are part of the socket's protocol.
 """
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import asdict, dataclass
+from typing import Any, Generic, TypeVar, get_type_hints
+
+from pydantic import TypeAdapter
 
 from twinveil import AsyncVolume, Check, Diagnosis, Rebalance, Repair, Status
 
@@ -56,7 +59,7 @@ class SuspectFile:
 
 @dataclass(frozen=True)
 class Checked(Check):
-    files: tuple[SuspectFile, ...] | None = None  # None from a holder of release 0.1.0
+    files: tuple[SuspectFile, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -155,3 +158,26 @@ class RebalanceAgents(Request[Rebalance]):
 
 
 BY_NAME: dict[str, type[Request[Any]]] = {kind.__name__: kind for kind in Request.__subclasses__()}
+
+
+def pack(request: Request[Any]) -> tuple[str, str]:
+    return type(request).__name__, json.dumps(asdict(request))
+
+
+def unpack(name: str, fields: str) -> Request[Any]:
+    try:
+        return TypeAdapter(BY_NAME[name]).validate_python(json.loads(fields))
+    except (ValueError, LookupError, TypeError):
+        raise ValueError("the program that holds the volume knows no such request") from None
+
+
+def pack_result(request: Request[T], result: T) -> str:
+    return json.dumps(_result_type(request).dump_python(result, mode="json"))
+
+
+def unpack_result(request: Request[T], packed: str) -> T:
+    return _result_type(request).validate_python(json.loads(packed))
+
+
+def _result_type(request: Request[T]) -> TypeAdapter[T]:
+    return TypeAdapter(get_type_hints(request.carry_out)["return"])

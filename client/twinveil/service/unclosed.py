@@ -13,8 +13,9 @@ from typing import Any
 
 from twinveil import VolumeClosedError
 from twinveil.api import exiting
-from twinveil.errors import FORKED
 from twinveil_protocol.support.workers import ServiceThread
+
+FORKED = "a file or transaction that was open at a fork is the parent's: open another in the child"
 
 _MOST_WRAPPERS = 8  # around one another, as text around gzip around a file
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from twinveil import doorway
 from twinveil.engine.checkpoints.checkpointer import OLD_AGENTS
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.errors import AgentRefusedError, LocalStateError
+from twinveil.errors import AgentRefusedError, LocalStateError, VolumeLockedError
 from twinveil.links import enrolment
 from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.parameters import Parameters
@@ -40,9 +41,18 @@ class Parts:
     meter: Meter
 
 
+async def lock(path: PathLike) -> Folder:
+    """If the service has it and is about to end, that is waited for."""
+    try:
+        return Folder(path)
+    except VolumeLockedError:
+        await doorway.wait_if_ending(Path(path).expanduser().absolute())
+    return Folder(path)
+
+
 async def unlock(stack: AsyncExitStack, path: PathLike, passphrase: str) -> tuple[Folder, State]:
     """Lock the folder and load its state, without contacting any agent."""
-    folder = Folder(path)
+    folder = await lock(path)
     stack.callback(folder.release)
     journal = await folder.open_journal(passphrase)
     stack.push_async_callback(journal.database.close)

@@ -5,6 +5,7 @@ checkpoint. `twinveil.oram.faults.padding` gives that size: a floor, or a step a
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import msgpack
 
@@ -37,9 +38,71 @@ def changes_cost_bytes(changes: Mapping[bytes, bytes | None]) -> int:
     return sum(_cost(key, value or b"") for key, value in changes.items())
 
 
-class Records:
-    def __init__(self, journal: Journal) -> None:
+class RecordValues:
+    """In memory alone."""
+
+    def __init__(self) -> None:
         self.values: dict[bytes, bytes] = {}
+        self._used_bytes = 0
+
+    def check(self, changes: Mapping[bytes, bytes | None], room: int, spare_bytes: int = 0) -> int:
+        """Returns by how much `changes` would grow the records, if that leaves `spare_bytes`."""
+        growth = sum(_cost(k, v) - _cost(k, self.values.get(k)) for k, v in changes.items())
+        needed = self._used_bytes + growth + spare_bytes
+        if growth + spare_bytes > 0 and needed > room:
+            raise VolumeFullError(
+                f"the catalogue of names would pass its limit of {format_size(room)}. Nothing was "
+                "changed. Remove files, pack small ones into an archive, or grow the volume by "
+                f"{-((room - needed) // 2**20)} MiB, which raises the limit by as much"
+            )
+        return growth
+
+
+@dataclass(frozen=True)
+class RecordLimits:
+    most_bytes: int
+    # At a constant rate: for all records, and for one change.
+    paced_bytes: int | None = None
+    burst_bytes: int = 0
+
+    def check(
+        self, records: RecordValues, changes: Mapping[bytes, bytes | None], spare_bytes: int = 0
+    ) -> None:
+        """Raise VolumeFullError unless `changes` would leave `spare_bytes` within all limits."""
+        records.check(changes, self.most_bytes, spare_bytes)
+        if self.paced_bytes is None:
+            return
+        try:
+            records.check(changes, self.paced_bytes, spare_bytes)
+        except VolumeFullError:
+            raise VolumeFullError(
+                f"the catalogue of names would pass {format_size(self.paced_bytes)}, the size "
+                "that hides it at a constant rate. Nothing was changed. Remove files, or close the "
+                "volume and open it again, which makes room for the catalogue to double"
+            ) from None
+        if changes_cost_bytes(changes) + spare_bytes > self.burst_bytes:
+            raise VolumeFullError(
+                "at a constant rate, one change to the catalogue of names may be at most "
+                f"{format_size(self.burst_bytes)}. Nothing was changed. Do it in several parts, "
+                "or open the volume without a rate"
+            )
+
+
+class RecordCopy(RecordValues):
+    """Of a volume that another process has open."""
+
+    def apply(self, changes: Mapping[bytes, bytes | None]) -> None:
+        for key, value in changes.items():
+            self._used_bytes += _cost(key, value) - _cost(key, self.values.get(key))
+            if value is None:
+                self.values.pop(key, None)
+            else:
+                self.values[key] = value
+
+
+class Records(RecordValues):
+    def __init__(self, journal: Journal) -> None:
+        super().__init__()
         # Is told each key that is about to change, and whether it has a value.
         self.on_change: Callable[[list[tuple[bytes, bool]]], None] = lambda _: None
         self._journal = journal
@@ -64,18 +127,6 @@ class Records:
 
     def packed_step(self) -> bytes:
         return self.step_bytes.to_bytes(8)
-
-    def check(self, changes: Mapping[bytes, bytes | None], room: int, spare_bytes: int = 0) -> int:
-        """Returns by how much `changes` would grow the records, if that leaves `spare_bytes`."""
-        growth = sum(_cost(k, v) - _cost(k, self.values.get(k)) for k, v in changes.items())
-        needed = self._used_bytes + growth + spare_bytes
-        if growth + spare_bytes > 0 and needed > room:
-            raise VolumeFullError(
-                f"the catalogue of names would pass its limit of {format_size(room)}. Nothing was "
-                "changed. Remove files, pack small ones into an archive, or grow the volume by "
-                f"{-((room - needed) // 2**20)} MiB, which raises the limit by as much"
-            )
-        return growth
 
     def update(self, changes: Mapping[bytes, bytes | None], room: int) -> None:
         self._used_bytes += self.check(changes, room)

@@ -29,7 +29,7 @@ from twinveil.state.journal import Journal
 from twinveil.state.ledgers import Ledgers
 from twinveil.state.meta import Meta
 from twinveil.state.positions import Positions
-from twinveil.state.records import Records, limit_bytes
+from twinveil.state.records import RecordLimits, Records, limit_bytes
 from twinveil_protocol.wire.arrays import Ints
 
 Contents = Literal["blocks", "files"]
@@ -125,6 +125,13 @@ class State:
         """The least that a base pads the records to, and at a constant rate also the most."""
         floor_bytes = records_floor_bytes(self.parameters, self.accesses)
         return min(floor_bytes + self._reserve_bytes, limit_bytes(self.parameters.size_bytes))
+
+    @property
+    def record_limits(self) -> RecordLimits:
+        most_bytes = limit_bytes(self.parameters.size_bytes)
+        if self.pace is None:
+            return RecordLimits(most_bytes)
+        return RecordLimits(most_bytes, self.record_room_bytes, self.pace.burst_bytes)
 
     def keep_pace(self, pace: Pace) -> None:
         most_bytes = limit_bytes(self.parameters.size_bytes)

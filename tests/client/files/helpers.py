@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 import stat
@@ -24,6 +25,12 @@ def noise(size: int, seed: int = 0) -> bytes:
 
 def free_blocks(fs: TwinveilFileSystem) -> int:
     return fs._call(lambda catalogue: catalogue.space.free_blocks)
+
+
+def free_at_first(fs: TwinveilFileSystem) -> int:
+    """Once the files that earlier tests left to the collector have given theirs back."""
+    gc.collect()
+    return free_blocks(fs)
 
 
 def snapshot(top: Path) -> dict[Path, tuple[int, int, object]]:

@@ -60,7 +60,7 @@ class MemoryVolume:
         """It has nothing to let go of."""
 
 
-def assert_tiled(catalogue: Catalogue, held=(), reserved=()) -> None:
+def assert_tiled(catalogue: Catalogue, held=(), reserved=(), free=None) -> None:
     """Every block is free, `reserved`, or in one file that has a name or is `held`: never two."""
     contents = {x.content for x in catalogue.tree.entries() if isinstance(x, File)} | set(held)
     # The versions of a file share a key, and may have one block at the same index.
@@ -69,9 +69,23 @@ def assert_tiled(catalogue: Catalogue, held=(), reserved=()) -> None:
         for x in contents
         for index, (block, _) in pointers(x.root, 0, MOST_FILE_BYTES)
     }
-    uses = Counter(block for first, n in catalogue.space.free for block in range(first, first + n))
+    if free is None:
+        free = (block for first, n in catalogue.space.free for block in range(first, first + n))
+    uses = Counter(free)
     uses.update([*reserved, *(block for _, _, block in claims)])
     assert uses == Counter(range(catalogue.volume.block_count))
+
+
+def assert_fs_tiled(fs, others=lambda: ((), ())) -> None:
+    """The same, where the free blocks are all that the service will give out."""
+
+    async def check(catalogue):
+        await catalogue.space.prepare(catalogue.volume.block_count)
+        free = list(catalogue.space._spare)
+        catalogue.space.give_back_spares()
+        assert_tiled(catalogue, *others(), free)
+
+    fs._run(check, changing=False)
 
 
 def as_released(records: Mapping[bytes, bytes]) -> dict[bytes, bytes]:

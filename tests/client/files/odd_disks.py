@@ -8,23 +8,29 @@ from pathlib import Path
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared import file_verbs
 from twinveil.cli.verbs import get, put
-from twinveil.service import open_volumes
+from twinveil.service.user import blocking
 
 
 class Verbs:
     """The real verbs on a volume that is already open. `accesses` counts those of the last one."""
 
     def __init__(self, opened, folder):
-        self.opened, self.volume = opened, opened.catalogue.volume
+        self._opened = opened
         self._settings = Settings(str(folder))
         self.accesses = 0
 
+    def all_accesses(self):
+        return self._opened.run(self._opened.membership.accesses())
+
+    def perform(self, request):
+        return self._opened.run(self._opened.membership._joined[0].perform(request))
+
     def _run(self, verb, *arguments, **options):
-        before = self.volume.status().accesses
+        before = self.all_accesses()
         try:
             verb(self._settings, *arguments, **options)
         finally:
-            self.accesses = self.volume.status().accesses - before
+            self.accesses = self.all_accesses() - before
 
     def put(self, source, destination, **options):
         self._run(put.put, [str(source)], destination, **options)
@@ -35,10 +41,10 @@ class Verbs:
 
 @contextlib.contextmanager
 def verbs_on(fs, folder, monkeypatch):
-    with open_volumes.using(fs._credentials) as opened:
+    with blocking.using(fs._credentials) as opened:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
-                module, "with_files", lambda _, work, *__, **___: opened.run(work(opened.catalogue))
+                module, "with_files", lambda _, work, *__, **___: opened.begin(work)
             )
         yield Verbs(opened, folder)
 

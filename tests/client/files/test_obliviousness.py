@@ -9,14 +9,15 @@ from typing import Any
 import pytest
 
 from tests.client.files.helpers import BLOCK, noise
-from twinveil import Access, AsyncVolume
+from twinveil import Access
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared import file_verbs
 from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.verbs import cat, get, put
 from twinveil.files.transfer import padme
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
-from twinveil.service import open_volumes
+from twinveil.service.user import blocking
+from twinveil.service.user.remote_volume import RemoteVolume
 
 Watch = Callable[[Callable[[], object]], list[int]]
 
@@ -24,19 +25,19 @@ Watch = Callable[[Callable[[], object]], list[int]]
 @pytest.fixture
 def settings(empty_fs: Fs, folder: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Settings]:
     """The verbs get the volume that is already open."""
-    with open_volumes.using(empty_fs._credentials) as opened:
+    with blocking.using(empty_fs._credentials) as opened:
         for module in (file_verbs, put, get):
             monkeypatch.setattr(
-                module, "with_files", lambda _, work, *__, **___: opened.run(work(opened.catalogue))
+                module, "with_files", lambda _, work, *__, **___: opened.begin(work)
             )
         yield Settings(str(folder))
 
 
 @pytest.fixture
 def watch(monkeypatch: pytest.MonkeyPatch) -> Watch:
-    batches, real = list[int](), AsyncVolume.access
+    batches, real = list[int](), RemoteVolume.access
 
-    async def access(volume: AsyncVolume, accesses: list[Access], **options: Any) -> list[bytes]:
+    async def access(volume: RemoteVolume, accesses: list[Access], **options: Any) -> list[bytes]:
         batches.append(len(accesses))
         return await real(volume, accesses, **options)
 
@@ -45,7 +46,7 @@ def watch(monkeypatch: pytest.MonkeyPatch) -> Watch:
         action()
         return batches.copy()
 
-    monkeypatch.setattr(AsyncVolume, "access", access)
+    monkeypatch.setattr(RemoteVolume, "access", access)
     return watch
 
 

@@ -10,12 +10,13 @@ import pytest
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.client.files.helpers import create, free_blocks, noise
 from tests.client.files.memory import WIDTH, as_released
-from twinveil import AsyncVolume, IntegrityError
+from twinveil import IntegrityError
 from twinveil.files.audit import Finding, audit
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.streaming import get_streams
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
-from twinveil.service.control.holder import serving
+from twinveil.service.commands import holding
+from twinveil.service.user.visit import Terms
 
 OLD, NEW = noise(200 * WIDTH, 1), noise(3000, 2)
 
@@ -23,7 +24,7 @@ OLD, NEW = noise(200 * WIDTH, 1), noise(3000, 2)
 def spoil(fs, victim="old"):
     """Free the victim's first three blocks behind its back, and store another file in them."""
     fs.pipe(victim, OLD)
-    fs._call(lambda catalogue: catalogue.space.free.give_back(0, 3))
+    fs._call(lambda catalogue: catalogue.space.on_blocks([(0, 3)]))
     fs.pipe("new", NEW)
     fs.close()
 
@@ -111,10 +112,7 @@ def test_check_names_the_files_even_if_the_volume_is_held(tmp_path, file_agents)
     spoil(Fs(folder, passphrase=PASSPHRASE), name := os.fsdecode(b"/old\xff"))
 
     async def ask_while_holding():
-        async with (
-            AsyncVolume.open(folder, passphrase=PASSPHRASE) as volume,
-            serving(volume, PASSPHRASE),
-        ):
+        async with holding(Terms(folder, PASSPHRASE, 60)):
             return await asyncio.to_thread(cli, "check", "--json", code=20)
 
     assert json.loads(asyncio.run(ask_while_holding()).stdout)["files"] == [

@@ -7,7 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.client.files.helpers import free_blocks, noise
-from tests.client.files.memory import WIDTH, MemoryVolume, as_released, assert_tiled
+from tests.client.files.memory import (
+    WIDTH,
+    MemoryVolume,
+    as_released,
+    assert_fs_tiled,
+    assert_tiled,
+)
 from twinveil import AgentUnreachableError, IntegrityError, VolumeFullError
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.entries import new_file
@@ -103,7 +109,7 @@ def test_an_old_file_is_read_even_if_its_tags_do_not_fit(quick_fs, memory, monke
     monkeypatch.setattr(memory, "write_records", refuse_to_grow)
     assert quick_fs.cat_file("a", 1) == DATA[1:]
     assert accesses_of(memory, lambda: quick_fs.cat_file("a", *PART)) == 1
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
 
 
 def test_adding_tags_is_no_conflict_for_a_transaction(quick_fs, memory):

@@ -11,7 +11,6 @@ from tests.end_to_end import filled
 from tests.support.processes import AgentProcess
 from twinveil import IntegrityError, Volume, VolumeFullError, WrongContentsError
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
-from twinveil.service import open_volumes
 
 
 def test_a_full_volume_loses_nothing_and_space_comes_back(
@@ -33,12 +32,11 @@ def test_a_full_volume_loses_nothing_and_space_comes_back(
         fs.pipe_file("b", first[::-1])
         with pytest.raises(VolumeFullError):
             fs.pipe_file("c", b"x")
-        with open_volumes.using(fs._credentials) as opened:
-            opened.run(opened.catalogue.volume.grow(129 * BLOCK))
-            with pytest.raises(WrongContentsError):
-                opened.run(opened.catalogue.volume.pwrite(0, b"raw"))
+        cli("grow", "--size", 129 * BLOCK)
         fs.pipe_file("c", b"x")
         assert fs.cat("*") == {"/b": first[::-1], "/c": b"x", "/rest": noise(28 * BLOCK)}
+    with filled.reopen(cli.folder) as volume, pytest.raises(WrongContentsError):
+        volume.pwrite(0, b"raw")
 
 
 def test_looking_decides_nothing_and_raw_blocks_refuse_files(

@@ -16,7 +16,6 @@ from twinveil.cli.terminal.progress import progress
 from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:
-    from twinveil import AsyncVolume
     from twinveil.files.catalogue.catalogue import Catalogue
     from twinveil.files.outcome import Outcome, Problem
 
@@ -40,12 +39,8 @@ def with_files(
     work: Callable[["Catalogue"], Awaitable[T]],
     checkpoint_every: float | None = None,
 ) -> T:
-    from twinveil.files.catalogue.catalogue import Catalogue
-
-    async def session(volume: "AsyncVolume") -> T:
-        return await work(await Catalogue.load(volume))
-
-    return settings.run(session, checkpoint_every)
+    """Work that runs for long starts each of its operations with `await catalogue.latest()`."""
+    return settings.share(work, checkpoint_every)
 
 
 def look_up(settings: Settings, question: Callable[["Catalogue"], T]) -> T:
@@ -56,20 +51,8 @@ def look_up(settings: Settings, question: Callable[["Catalogue"], T]) -> T:
 
 
 def without_agents(settings: Settings, work: Callable[["Catalogue"], Awaitable[T]]) -> T:
-    """For work that makes no access and no commit, and so can be done during an outage."""
-    from twinveil import AsyncVolume
-    from twinveil.files.catalogue.catalogue import Catalogue
-    from twinveil_protocol.support.event_loop import run_in_loop
-
-    folder, passphrase = settings.existing_folder(), settings.passphrase()
-
-    async def session() -> T:
-        async with AsyncVolume.open(
-            folder, passphrase=passphrase, timeout=settings.timeout, connect=False
-        ) as volume:
-            return await work(await Catalogue.load(volume))
-
-    return run_in_loop(session())
+    """For work that makes no access, and so can be done during an outage."""
+    return settings.share(work, connect=False)
 
 
 def send_to_stream(

@@ -20,11 +20,18 @@ Load = Annotated[
     typer.Option("--load", help="Fill a volume that has never been accessed, for less traffic."),
 ]
 
+_SUGGESTION = "note: --load would cost less traffic for this, but only on a new volume"
+
 
 def suggest_load(volume: "AsyncVolume", size_bytes: int | None) -> None:
     """Only at a terminal, since a script may take any other output for a failure."""
     if size_bytes and sys.stderr.isatty() and volume.load_is_cheaper(size_bytes):
-        warn("note: --load would cost less traffic for this, but only on a new volume")
+        warn(_SUGGESTION)
+
+
+async def suggest_load_of_files(catalogue: "Catalogue", size_bytes: int | None) -> None:
+    if size_bytes and sys.stderr.isatty() and await catalogue.load_is_cheaper(size_bytes):
+        warn(_SUGGESTION)
 
 
 def with_load(
@@ -35,11 +42,11 @@ def with_load(
     """As `with_files`, for a put that is to be a load."""
     from twinveil.files.loading import put_by_load
 
-    async def session(volume: "AsyncVolume") -> None:
+    async def session(catalogue: "Catalogue") -> None:
         with late_progress() as progress:
-            await put_by_load(volume, put, progress)
+            await put_by_load(catalogue.volume, put, progress)
 
-    settings.run(session, checkpoint_every)
+    settings.share(session, checkpoint_every)
 
 
 @contextlib.contextmanager

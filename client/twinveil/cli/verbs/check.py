@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from twinveil import IntegrityError
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.repairs import damage_table, way_out
-from twinveil.cli.terminal.output import table, warn
+from twinveil.cli.terminal.output import table
 
 if TYPE_CHECKING:
     from twinveil.service.requests import Checked, SuspectFile
@@ -19,9 +19,7 @@ def check(settings: Settings) -> None:
     from twinveil.service.requests import CheckLevels
 
     found = settings.perform(CheckLevels())
-    if found.files is None:
-        warn("the files were not checked, since an older release has the volume open")
-    files = found.files or ()
+    files = found.files
     values = {
         "levels": found.levels,
         "mirrors": found.mirrors,

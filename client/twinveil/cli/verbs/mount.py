@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.options import size_option
+from twinveil.cli.options import Rate, size_option
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.file_verbs import refuse_inside, with_files
 from twinveil.cli.terminal.output import warn
@@ -20,6 +20,7 @@ def mount(
     read_only: Annotated[bool, typer.Option("--read-only", help="Refuse every change.")] = False,
     pad_to: Annotated[int, size_option("Make all transfers up to this size look alike.")] = 0,
     checkpoint_every: CheckpointEvery = None,
+    rate: Rate = None,
 ) -> None:
     """Show the volume's files as a folder, for any program to use.
 
@@ -44,7 +45,7 @@ def mount(
         flushed = True
 
     try:
-        with_files(settings, serve, checkpoint_every)
+        with_files(settings.updated({"rate": rate}), serve, checkpoint_every)
     except KeyboardInterrupt as signalled:
         # A signal is the usual way to stop. It is a failure only if it hides one.
         if flushed and isinstance(signalled.__context__, Exception):

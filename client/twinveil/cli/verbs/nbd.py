@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
+from twinveil.cli.options import Rate
 from twinveil.cli.settings import Settings
 from twinveil.cli.terminal.output import warn
 from twinveil.frontends.nbd import listening
@@ -34,6 +35,7 @@ def nbd(
     ] = None,
     read_only: Annotated[bool, typer.Option("--read-only", help="Refuse every change.")] = False,
     checkpoint_every: CheckpointEvery = None,
+    rate: Rate = None,
 ) -> None:
     """Serve the volume as a block device, over NBD.
 
@@ -65,4 +67,4 @@ def nbd(
 
     settings.existing_folder()
     with place as listener:  # first, so that a bad place is refused before the passphrase prompt
-        settings.with_default_timeout(math.inf).run(serve, checkpoint_every)
+        settings.updated({"rate": rate}).with_default_timeout(math.inf).run(serve, checkpoint_every)

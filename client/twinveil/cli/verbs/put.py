@@ -13,7 +13,7 @@ from twinveil.cli.options import STANDARD_STREAM
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.excluding import Exclude, ExcludeFrom, exclusions
 from twinveil.cli.shared.file_verbs import PadTo, Recursive, conclude, with_files
-from twinveil.cli.shared.loading import Load, suggest_load, with_load
+from twinveil.cli.shared.loading import Load, suggest_load_of_files, with_load
 from twinveil.cli.shared.streams import Source
 from twinveil.cli.terminal.progress import Advance, progress
 from twinveil.files.local.rereading import READ_BYTES
@@ -48,7 +48,7 @@ def put(
         raise ValueError("standard input cannot carry both the patterns and the data")
     excluded = exclusions(settings, exclude, exclude_from)
     if len(sources) == 1 and _is_stream(sources[0], recursive):
-        outcome = _put_stream(settings, sources[0], destination, pad_to, run)
+        outcome = _put_stream(settings, sources[0], destination, pad_to, run, not load)
         conclude(settings, "Put", outcome)
         return
     if STANDARD_STREAM in sources:
@@ -59,7 +59,8 @@ def put(
     async def work(catalogue: "Catalogue") -> None:
         items = plan_put(catalogue.tree, found, destination)
         size_bytes = sum(item.size_bytes for _, item in items)
-        suggest_load(catalogue.volume, size_bytes)
+        if not load:
+            await suggest_load_of_files(catalogue, size_bytes)
         with progress("Putting", size_bytes) as advance:
             await upload(catalogue, items, outcome, pad_to, advance)
 
@@ -80,7 +81,12 @@ def _is_stream(name: str, recursive: bool) -> bool:
 
 
 def _put_stream(
-    settings: Settings, name: str, destination: str, pad_to: int, run: Callable[..., None]
+    settings: Settings,
+    name: str,
+    destination: str,
+    pad_to: int,
+    run: Callable[..., None],
+    suggesting: bool,
 ) -> "Outcome":
     from twinveil.files.catalogue.paths import parse
     from twinveil.files.local.destinations import goes_inside
@@ -94,11 +100,12 @@ def _put_stream(
     async def work(catalogue: "Catalogue") -> None:
         if goes_inside(catalogue.tree, destination, 1):
             raise ValueError("a stream has no name of its own, so DEST must name the file")
-        suggest_load(catalogue.volume, source.size_bytes)
+        if suggesting:
+            await suggest_load_of_files(catalogue, source.size_bytes)
         with progress("Putting", source.size_bytes) as advance:
             feed = _Feed(source, advance)
             await put_stream(catalogue, path, feed.read, pad_to, source.size_bytes, feed.confirm)
-        outcome.count(catalogue.tree.entry(path))
+        outcome.files, outcome.size_bytes = 1, feed.read_bytes
 
     with Source(name) as source:
         run(work)
@@ -111,6 +118,7 @@ class _Feed:
     def __init__(self, source: Source, advance: Advance) -> None:
         self._source, self._advance = source, advance
         self._left_bytes = source.size_bytes or 0
+        self.read_bytes = 0
         self._failure: OSError | None = None
 
     async def read(self) -> bytes:
@@ -122,6 +130,7 @@ class _Feed:
         if self._failure is not None:
             data = bytes(max(0, min(READ_BYTES, self._left_bytes)))
         self._left_bytes -= len(data)
+        self.read_bytes += len(data)
         self._advance(len(data))
         return data
 

@@ -73,6 +73,7 @@ def sync(
 
     async def work(catalogue: "Catalogue") -> None:
         catalogue = await _after_any_load(catalogue, may_resume=not (down or dry_run))
+        catalogue.keep_still()  # the plan is for one version of the tree
         with progress("Comparing", None):
             plan = await make_plan(catalogue, source, destination, options, report)
         if plan.deletes and plan.extras and plan.source_is_empty and not (yes or dry_run):
@@ -94,7 +95,7 @@ async def _after_any_load(catalogue: "Catalogue", may_resume: bool) -> "Catalogu
         raise LoadError("the volume has an unfinished load: run `twinveil load resume` first")
     with steps("Loading") as show:
         await volume.load(progress=show)
-    return await type(catalogue).load(volume)
+    return await catalogue.latest()
 
 
 async def _confirm(source: str, destination: str, names: int) -> None:

@@ -10,32 +10,15 @@ from twinveil.engine.calls import RecordWrite
 from twinveil.engine.context import Context
 from twinveil.errors import VolumeFullError, WrongContentsError
 from twinveil.oram.rate.catalogue import Allowance
-from twinveil.state.records import changes_cost_bytes, limit_bytes
+from twinveil.state.records import changes_cost_bytes
 from twinveil.state.state import State
-from twinveil_protocol.support.human import format_size
 
 RecordChanges = Mapping[bytes, bytes | None]
 
 
 def check_fit(state: State, changes: RecordChanges, spare_bytes: int = 0) -> None:
     """Raise VolumeFullError unless the records, and at a constant rate one delta, can take it."""
-    state.records.check(changes, limit_bytes(state.parameters.size_bytes), spare_bytes)
-    if state.pace is None:
-        return
-    try:
-        state.records.check(changes, state.record_room_bytes, spare_bytes)
-    except VolumeFullError:
-        raise VolumeFullError(
-            f"the catalogue of names would pass {format_size(state.record_room_bytes)}, the size "
-            "that hides it at a constant rate. Nothing was changed. Remove files, or close the "
-            "volume and open it again, which makes room for the catalogue to double"
-        ) from None
-    if changes_cost_bytes(changes) + spare_bytes > state.pace.burst_bytes:
-        raise VolumeFullError(
-            "at a constant rate, one change to the catalogue of names may be at most "
-            f"{format_size(state.pace.burst_bytes)}. Nothing was changed. Do it in several parts, "
-            "or open the volume without a rate"
-        )
+    state.record_limits.check(state.records, changes, spare_bytes)
 
 
 class RecordLine:

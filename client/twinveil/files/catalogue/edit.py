@@ -32,12 +32,12 @@ class Edit(Overlay):
             for step in steps:
                 step(self)
         except OSError as error:
-            raise _conflict(error.filename) from error
+            raise conflict(error.filename) from error
 
     def expect(self, path: VolumePath, entry: Entry | None) -> None:
         """Fail, here or in a replay, unless `path` has what `entry` has. Modes and times aside."""
         if _substance(self.find(path)) != _substance(entry):
-            raise _conflict(show(path))
+            raise conflict(show(path))
         self.steps.append(lambda edit: edit.expect(path, entry))
 
     def make_folders(self, path: VolumePath) -> Folder:
@@ -152,6 +152,6 @@ def _substance(entry: Entry | None) -> object:
     return entry.target if isinstance(entry, Link) else type(entry)
 
 
-def _conflict(name: str) -> ConflictError:
+def conflict(name: str) -> ConflictError:
     text = "Changed by another writer meanwhile, so nothing was stored. Try again"
     return ConflictError(errno.ESTALE, text, name)

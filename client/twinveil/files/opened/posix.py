@@ -1,7 +1,7 @@
 """A volume's names and open files, by the rules of a local file system.
 
-It must be the only one that changes the catalogue. Each change of names is a commit, which also
-sets the time of the folders that it touches. Permissions are the caller's to check.
+In its process, it must be the only one that changes the catalogue. Each change of names is a
+commit, which also sets the time of the folders that it touches. Permissions are left to callers.
 """
 
 import asyncio
@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 from twinveil import VolumeFullError
-from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.files.catalogue.catalogue import Catalogue, Changes
 from twinveil.files.catalogue.edit import Edit
 from twinveil.files.catalogue.entries import ROOT, Entry, File, Folder, Link, Place, empty_content
 from twinveil.files.catalogue.paths import VolumePath, path_error
@@ -33,6 +33,17 @@ class PosixTree:
         self.buffers = Buffers(catalogue, pad_to_bytes)
         self._named: dict[Place, OpenFile] = {}
         self._files = set[OpenFile]()  # also those that have been removed
+        catalogue.outside_watchers.append(self._notice)
+
+    def _notice(self, changes: Changes) -> None:
+        """An open file that another process has changed goes on as it was, without its name."""
+        for place in changes.keys() & self._named.keys():
+            file, entry = self._named[place], changes[place]
+            if not isinstance(entry, File) or entry.content.version != file.stored.version:
+                del self._named[place]
+                file.place, file.displaced = None, True
+            elif not file.unflushed:
+                file.entry = entry
 
     # Look-ups
 
@@ -131,6 +142,7 @@ class PosixTree:
 
     async def truncate(self, file: OpenFile, size_bytes: int) -> None:
         whole_blocks = size_bytes + -size_bytes % self.buffers.block_size
+        await self.catalogue.refresh()
         if whole_blocks < file.copy.size_bytes and not self.catalogue.space.free_blocks:
             await file.truncate(whole_blocks)  # which frees a block for the rest of the cut
         await self._with_room(lambda: file.truncate(size_bytes))
@@ -175,6 +187,8 @@ class PosixTree:
         """What has not been flushed is dropped."""
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(self.buffers.close)
+            with contextlib.suppress(ValueError):
+                self.catalogue.outside_watchers.remove(self._notice)
             while self._files:
                 stack.push_async_callback(self._files.pop().copy.close)
 

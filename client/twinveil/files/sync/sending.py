@@ -56,11 +56,14 @@ class Sender:
     async def _make_room(self, blocks: int) -> bool:
         """The clouds can see this wait, so it is the last resort of a nearly full volume."""
         space = self._catalogue.space
+        if blocks > space.free_blocks:
+            await self._catalogue.refresh()
         for wholly in (False, True):
             if blocks > space.free_blocks:
                 await self._transfer.catch_up(wholly=wholly)
                 await self._reader.wait()
                 await self._commit()
+                await self._catalogue.refresh()
         return blocks <= space.free_blocks
 
     async def _send(self, job: Job) -> None:

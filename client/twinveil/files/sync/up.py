@@ -8,10 +8,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Self
 
-from twinveil import VolumeFullError
+from twinveil import LoadError, VolumeFullError
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.edit import Edit
-from twinveil.files.catalogue.entries import File, full_mode
+from twinveil.files.catalogue.entries import Content, File, full_mode
 from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
 from twinveil.files.loading import put_by_load
@@ -75,9 +75,14 @@ class SyncUp:
         advance: Callable[[int], object] = lambda _: None,
         load_progress: Callable[[int, int], None] | None = None,
     ) -> None:
-        async def carry_out(catalogue: Catalogue) -> None:
+        begun = False
+
+        async def carry_out(catalogue: Catalogue, then: Callable[[], None] = lambda: None) -> None:
+            nonlocal begun
+            begun = True
             async with catalogue.editing() as edit:
                 await self._begin(edit, report)
+            then()
             with contextlib.closing(Folders(catalogue.volume.path)) as folders:
                 reader, options = LocalReader(folders, report.outcome, advance), self._plan.options
                 entering = partial(self._enter, report=report)
@@ -85,24 +90,42 @@ class SyncUp:
             async with catalogue.editing() as edit:
                 await self._finish(edit, report, failed=bool(reader.failed))
 
-        report.loaded = self._suits_a_load()
-        try:
-            if report.loaded:
+        async def by_load() -> bool:
+            """False if another process has begun to use the volume first."""
+            try:
                 await put_by_load(self._catalogue.volume, carry_out, load_progress)
-            else:
-                await carry_out(self._catalogue)
+            except LoadError:
+                if begun:
+                    raise
+            return begun
+
+        try:
+            with contextlib.ExitStack() as holds, contextlib.ExitStack() as starts:
+                for content in self._stored_contents():
+                    holds.enter_context(self._catalogue.space.holding(content))
+                for start in filter(None, (job.start for job in self._jobs)):
+                    starts.enter_context(self._catalogue.space.holding(start))
+                report.loaded = await self._suits_a_load()
+                report.loaded = report.loaded and await by_load()
+                if not report.loaded:
+                    await carry_out(self._catalogue, holds.close)
         except VolumeFullError as error:
             raise VolumeFullError(
                 "the volume filled up, since files grew during the sync. What was committed "
                 "stays. Remove files or grow the volume, and run it again"
             ) from error
 
-    def _suits_a_load(self) -> bool:
+    def _stored_contents(self) -> list[Content]:
+        """Those that get new names, which another process might remove before that."""
+        twins = (pair.twin.stored for pair in self._plan.changes if pair.twin is not None)
+        return [twin.content for twin in twins if isinstance(twin, File)]
+
+    async def _suits_a_load(self) -> bool:
         """It depends on the padded total alone, and on the local disk."""
         volume, needs = self._catalogue.volume, [job.blocks for job in self._jobs]
         total = padded_total(self._plan.options, volume.block_size, needs)
         size_bytes = min(total, volume.block_count) * volume.block_size
-        if not volume.load_is_cheaper(size_bytes):
+        if not await self._catalogue.load_is_cheaper(size_bytes):
             return False
         clouds_bytes = _DISK_FOR_LOCAL_CLOUDS * volume.size if volume.status().local else 0
         return shutil.disk_usage(volume.path).free >= _DISK_FOR_SPOOL * size_bytes + clouds_bytes

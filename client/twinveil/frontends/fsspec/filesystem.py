@@ -15,10 +15,10 @@ from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.frontends.fsspec import bulk, moves, names
 from twinveil.frontends.fsspec.handles import ReadHandle, WriteHandle
 from twinveil.frontends.fsspec.lookups import TreeView, as_text, strip_protocol, volume_path
-from twinveil.frontends.fsspec.transactions import OpenTransaction, Transactions
+from twinveil.frontends.fsspec.transactions import OpenTransaction, Transactions, branch_of
 from twinveil.frontends.fsspec.updating import UpdateHandle
 from twinveil.frontends.fsspec.wrappers import wrap
-from twinveil.service import open_volumes
+from twinveil.service.user import blocking
 from twinveil_protocol.support.human import cited, parse_size
 
 T = TypeVar("T")
@@ -44,10 +44,11 @@ class _WithoutPassphrase(type(AbstractFileSystem)):  # type: ignore[misc]
 
 
 class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # type: ignore[misc]
-    """The files of a volume. All instances and threads of a process share one open volume.
+    """The files of a volume. Any number of instances, threads and processes can share it.
 
     `volume` and `passphrase` default to TWINVEIL_VOLUME and TWINVEIL_PASSPHRASE. Transfers of up
-    to `pad_to` bytes look alike. `timeout` is how many seconds a call waits out an outage.
+    to `pad_to` bytes look alike. `timeout` is how many seconds a call waits out an outage. With
+    `rate`, the volume makes that many accesses a second, used or not.
     """
 
     protocol = "twinveil"
@@ -61,6 +62,7 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         passphrase: str | None = None,
         pad_to: int | str = 0,
         timeout: float = 60.0,
+        rate: float | None = None,
         **others: object,
     ) -> None:
         super().__init__()
@@ -72,21 +74,25 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
         if not isinstance(passphrase, str | None):
             raise ValueError("the passphrase must be a string")
         folder = os.path.abspath(os.path.expanduser(folder))
-        self._credentials = open_volumes.Credentials(folder, passphrase, timeout)
+        self._credentials = blocking.Credentials(folder, passphrase, timeout, rate)
         self._pad_to_bytes = parse_size(str(pad_to))
         self._transactions = Transactions(self, self._credentials)
         self._call(lambda _: None)  # fsspec would take a later failure to open for a missing file
 
     def _public_options(self) -> dict[str, object]:
         given = self._credentials
-        return {"volume": given.folder, "pad_to": self._pad_to_bytes, "timeout": given.timeout}
+        options = {"volume": given.folder, "pad_to": self._pad_to_bytes, "timeout": given.timeout}
+        return options | ({} if given.rate is None else {"rate": given.rate})
 
     def __repr__(self) -> str:
         return f"TwinveilFileSystem({self._credentials.folder!r})"
 
     def close(self) -> None:
-        """Unlock the volume, once no call, open file or transaction uses it. Later use opens it."""
-        open_volumes.close_when_unused(self._credentials.folder)
+        """Leave the volume, once no call, open file or transaction uses it. Later use opens it.
+
+        If no other process uses it, it is then unlocked.
+        """
+        blocking.close_when_unused(self._credentials.folder)
 
     def __enter__(self) -> Self:
         return self
@@ -98,9 +104,9 @@ class TwinveilFileSystem(AbstractFileSystem, metaclass=_WithoutPassphrase):  # t
 
     def _run(self, work: Callable[[Catalogue], Coroutine[Any, Any, T]], *, changing: bool) -> T:
         """On the volume's thread, and in the caller's transaction if it has one."""
-        with open_volumes.using(self._credentials) as opened:
+        with blocking.using(self._credentials) as opened:
             transaction = self._transactions.current(changing=changing)
-            return opened.run(work(transaction.branch if transaction else opened.catalogue))
+            return opened.begin(work, branch_of(transaction))
 
     def _call(self, function: Callable[[Catalogue], T]) -> T:
         async def work(catalogue: Catalogue) -> T:

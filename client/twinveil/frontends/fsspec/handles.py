@@ -16,8 +16,9 @@ from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.opened.updates import AppendedFile, UpdatedFile
 from twinveil.files.streaming import IncomingFile, OutgoingFile
 from twinveil.frontends.fsspec.lookups import describe, volume_path
-from twinveil.frontends.fsspec.transactions import OpenTransaction
-from twinveil.service import open_volumes, unclosed
+from twinveil.frontends.fsspec.transactions import OpenTransaction, branch_of
+from twinveil.service import unclosed
+from twinveil.service.user import blocking
 
 Where = tuple[Catalogue, VolumePath, int]  # the last is what transfers are padded to
 
@@ -42,7 +43,7 @@ class ReadHandle(_Handle):
     def __init__(
         self,
         fs: Any,
-        credentials: open_volumes.Credentials,
+        credentials: blocking.Credentials,
         transaction: OpenTransaction | None,
         path: str,
         pad_to_bytes: int,
@@ -51,10 +52,10 @@ class ReadHandle(_Handle):
         self._lock, source = threading.RLock(), volume_path(path)
         self._cache_options = options.get("cache_options") or {}
         with contextlib.ExitStack() as stack:
-            self._opened = opened = stack.enter_context(open_volumes.using(credentials))
-            catalogue = transaction.branch if transaction else opened.catalogue
-            self._outgoing = outgoing = opened.run(
-                OutgoingFile.open(catalogue, source, pad_to_bytes)
+            self._opened = opened = stack.enter_context(blocking.using(credentials))
+            self._outgoing = outgoing = opened.begin(
+                lambda catalogue: OutgoingFile.open(catalogue, source, pad_to_bytes),
+                branch_of(transaction),
             )
             stack.callback(lambda: opened.run(outgoing.close()))
             self.details = describe(source, outgoing.file)
@@ -111,7 +112,7 @@ class WriteHandle(_Handle):
     def __init__(
         self,
         fs: Any,
-        credentials: open_volumes.Credentials,
+        credentials: blocking.Credentials,
         transaction: OpenTransaction | None,
         path: str,
         pad_to_bytes: int,
@@ -125,9 +126,11 @@ class WriteHandle(_Handle):
         super().__init__(fs, path, "wb", **options)
         self.mode = mode  # fsspec knows none with a +
         with contextlib.ExitStack() as stack:
-            self._opened = opened = stack.enter_context(open_volumes.using(credentials))
-            where = transaction.branch if transaction else opened.catalogue, target, pad_to_bytes
-            incoming = opened.call(lambda _: self._make(where, size_bytes))
+            self._opened = opened = stack.enter_context(blocking.using(credentials))
+            incoming = opened.call(
+                lambda catalogue: self._make((catalogue, target, pad_to_bytes), size_bytes),
+                branch_of(transaction),
+            )
             self._incoming, self._resources = incoming, stack.pop_all()
         try:
             if isinstance(incoming, UpdatedFile):

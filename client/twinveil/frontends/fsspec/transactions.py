@@ -9,7 +9,8 @@ from fsspec.transaction import Transaction  # type: ignore[import-untyped]
 
 from twinveil import VolumeClosedError
 from twinveil.files.catalogue.branch import Branch
-from twinveil.service import open_volumes, unclosed
+from twinveil.service import unclosed
+from twinveil.service.user import blocking
 
 
 class WrittenFile(Protocol):
@@ -34,7 +35,7 @@ class OpenTransaction:
 
     def __init__(
         self,
-        credentials: open_volumes.Credentials,
+        credentials: blocking.Credentials,
         outer: "OpenTransaction | None",
         peers: "list[OpenTransaction]",
     ) -> None:
@@ -47,8 +48,8 @@ class OpenTransaction:
         self._files: dict[weakref.ref[WrittenFile], threading.Thread] = {}
         self._deferred: list[WrittenFile] = []
         with contextlib.ExitStack() as stack:
-            self._opened = stack.enter_context(open_volumes.using(credentials))
-            self.branch: Branch = self._opened.call(lambda x: Branch(outer.branch if outer else x))
+            self._opened = stack.enter_context(blocking.using(credentials))
+            self.branch: Branch = self._opened.call(Branch, branch_of(outer))
             self._resources = stack.pop_all()
         peers.append(self)
 
@@ -98,13 +99,22 @@ class OpenTransaction:
         self._peers.remove(self)
         self._deferred.clear()
         with contextlib.suppress(VolumeClosedError), self._resources:
-            self._opened.call(lambda _: self.branch.close())
+            self._opened.run(self._close_branch())
+
+    async def _close_branch(self) -> None:
+        self.branch.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
         self.complete(commit=kind is None)
+
+
+def branch_of(transaction: OpenTransaction | None) -> Branch | None:
+    if transaction is not None and transaction._opened.inherited:
+        raise VolumeClosedError(unclosed.FORKED)
+    return transaction.branch if transaction else None
 
 
 class Transactions(Transaction):  # type: ignore[misc]
@@ -114,7 +124,7 @@ class Transactions(Transaction):  # type: ignore[misc]
     as with any fsspec file system, so that a pool of workers can fill a transaction.
     """
 
-    def __init__(self, fs: Any, credentials: open_volumes.Credentials) -> None:
+    def __init__(self, fs: Any, credentials: blocking.Credentials) -> None:
         super().__init__(fs)
         self._credentials = credentials
         self._open: list[OpenTransaction] = []

@@ -7,5 +7,6 @@ The files themselves are `twinveil.files.opened.posix`. Start at `operations`.
     binding       libfuse, whose threads hand each call to the event loop
     operations    what each call does
     hiding        files that are removed while they are open
+    page_cache    when the kernel may keep a file's pages
     status        what `stat` says, and owners
 """

@@ -27,7 +27,7 @@ _UTIME_NOW, _UTIME_OMIT = 2**30 - 1, 2**30 - 2
 _CAP_AUTO_INVAL_DATA, _CAP_HANDLE_KILLPRIV = 1 << 12, 1 << 20
 _FIRST_STAMP, _STAMPS = 0o10000, 2**31  # above any umask
 _MOST_THREADS = 64  # so that calls which wait for the clouds leave some for the others
-_CACHE_SECONDS = 3600  # nothing but the kernel's own calls changes the files
+_CACHE_SECONDS = 3600  # of attributes, which each look-up by name renews
 
 
 class MountError(TwinveilError):
@@ -141,7 +141,8 @@ class _Callbacks:
         info.contents.fh = self._do("create", _path(path), mode, info.contents.flags)
 
     def open(self, path: bytes, info: Any) -> None:
-        info.contents.fh = self._do("open", _path(path), info.contents.flags)
+        opened = self._do("open_cached", _path(path), info.contents.flags)
+        info.contents.fh, info.contents.keep_cache = opened
 
     def read(self, _: None, buffer: Any, size: int, start: int, info: Any) -> int:
         data = self._do("read", info.contents.fh, start, size)
@@ -172,8 +173,9 @@ def serve(
     def configure(connection: Any, config: Any) -> None:
         connection.want &= ~_CAP_AUTO_INVAL_DATA  # or each write would empty the kernel's cache
         connection.want &= ~_CAP_HANDLE_KILLPRIV  # the kernel clears set-user-ID bits
-        config.nullpath_ok = config.readdir_ino = config.kernel_cache = True
-        config.attr_timeout = config.entry_timeout = _CACHE_SECONDS
+        config.nullpath_ok = config.readdir_ino = True
+        config.attr_timeout = _CACHE_SECONDS
+        config.entry_timeout = 0  # another process may change any name
         ready()
 
     # mfusepy installs a callback only if this object has an attribute of its name.

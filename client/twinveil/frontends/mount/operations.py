@@ -15,29 +15,35 @@ from typing import Any
 
 from twinveil import VolumeFullError
 from twinveil.files.catalogue.entries import Entry, Folder, Link, full_mode
-from twinveil.files.catalogue.paths import MAX_NAME_BYTES, VolumePath, path_error
+from twinveil.files.catalogue.paths import MAX_NAME_BYTES, VolumePath, path_error, show
 from twinveil.files.opened.fetching import ReadAhead
 from twinveil.files.opened.open_file import OpenFile
 from twinveil.files.opened.posix import PosixTree
 from twinveil.frontends.mount.hiding import Caller, HiddenFiles
+from twinveil.frontends.mount.page_cache import PageCache
 from twinveil.frontends.mount.status import entry_of, status_of, with_owner
 
 Subject = VolumePath | int  # a path, or a handle
 
 _RENAME_NOREPLACE = 1  # which the kernel has checked
 _BY_HANDLE = {"read", "write", "flush", "fsync", "release", "lseek"}
+_LOOK_UPS = {"getattr", "opendir", "statfs"}  # one of which comes before any other call by path
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Handle:
     file: OpenFile
     writable: bool
     ahead: ReadAhead
+    path: VolumePath  # by which it was opened
+    keeps_cache: bool
+    stale: bool = False  # the kernel's cache for it now serves the file that displaced it
 
 
 class Operations:
     def __init__(self, tree: PosixTree, warn: Callable[[str], None]) -> None:
-        self._tree, self._warn = tree, warn
+        self.tree, self._warn = tree, warn
+        self._pages = PageCache()
         self._block_size = tree.buffers.block_size
         self._hidden = HiddenFiles(self._remove_hidden)
         self._numbers = itertools.count(1)
@@ -50,6 +56,8 @@ class Operations:
         try:
             target = arguments[1] if name == "rename" else None
             await self._hidden.settle(caller, everyone=name not in _BY_HANDLE, replacing=target)
+            if name in _LOOK_UPS and isinstance(arguments[0], tuple):
+                await self._catch_up()
             if name == "getattr" and isinstance(arguments[0], tuple):
                 self._hidden.note_look_up(caller, arguments[0])
             elif target is not None and self._hidden.is_hiding(caller, target):
@@ -64,6 +72,18 @@ class Operations:
             code = errno.ENOSPC if isinstance(error, VolumeFullError) else errno.EIO
             raise OSError(code, os.strerror(code)) from error
 
+    async def _catch_up(self) -> None:
+        """If the service was lost, so are the open files, whose further calls fail."""
+        lost = self.tree
+        catalogue = await lost.catalogue.latest()
+        if lost is self.tree and catalogue is not lost.catalogue:
+            self.tree, self._pages = PosixTree(catalogue, lost.buffers.pad_to_bytes), PageCache()
+            for handle in self._handles.values():
+                handle.stale = True
+            for path, error in (await lost.flush_all()).items():
+                self._warn(f"{show(path)}: the changes since its last flush are lost: {error}")
+            await lost.close()
+
     def report(self, error: Exception) -> None:
         """A program is told only a number, so the cause goes to the mount's own user."""
         if (text := str(error) or type(error).__name__) != self._last_warning:
@@ -75,7 +95,7 @@ class Operations:
 
     async def _remove_hidden(self, path: VolumePath) -> None:
         try:
-            await self._tree.remove(path)
+            await self.tree.remove(path)
         except Exception as error:  # its caller has had its answer
             self.report(error)
 
@@ -84,7 +104,7 @@ class Operations:
             return self._handles[subject].file
         if subject and len(subject[-1]) > MAX_NAME_BYTES:
             raise path_error(errno.ENAMETOOLONG, subject)
-        return self._hidden.get(subject) or self._tree.find(subject)
+        return self._hidden.get(subject) or self.tree.find(subject)
 
     # Look-ups
 
@@ -97,11 +117,11 @@ class Operations:
         return link.target
 
     async def opendir(self, path: VolumePath) -> int:
-        self._listings[number := next(self._numbers)] = self._tree.folder(path)
+        self._listings[number := next(self._numbers)] = self.tree.folder(path)
         return number
 
     async def readdir(self, number: int) -> list[tuple[bytes, int]]:
-        children = self._tree.catalogue.tree.children(self._listings[number])
+        children = self.tree.catalogue.tree.children(self._listings[number])
         return [(b".", stat.S_IFDIR), (b"..", stat.S_IFDIR)] + [
             (name, full_mode(entry)) for name, entry in children
         ]
@@ -113,7 +133,7 @@ class Operations:
         """Every change of names is durable already."""
 
     async def statfs(self, _: VolumePath) -> dict[str, int]:
-        catalogue = self._tree.catalogue
+        catalogue = self.tree.catalogue
         return {
             **dict.fromkeys(("f_bsize", "f_frsize"), self._block_size),
             **dict.fromkeys(("f_bfree", "f_bavail"), catalogue.space.free_blocks),
@@ -126,28 +146,31 @@ class Operations:
     async def mknod(self, path: VolumePath, mode: int) -> None:
         if not stat.S_ISREG(mode):
             raise path_error(errno.EPERM, path)
-        await self._tree.make_file(path, stat.S_IMODE(mode))
+        await self.tree.make_file(path, stat.S_IMODE(mode))
 
     async def mkdir(self, path: VolumePath, mode: int) -> None:
-        await self._tree.make_folder(path, stat.S_IMODE(mode))
+        await self.tree.make_folder(path, stat.S_IMODE(mode))
 
     async def symlink(self, path: VolumePath, target: bytes) -> None:
-        await self._tree.make_link(path, target)
+        await self.tree.make_link(path, target)
 
     async def link(self, path: VolumePath) -> None:
         raise path_error(errno.EPERM, path)
 
     async def unlink(self, path: VolumePath) -> None:
         if not self._hidden.forget(path):
-            await self._tree.remove(path)
+            await self.tree.remove(path)
+            self._pages.removed(path)
 
     async def rmdir(self, path: VolumePath) -> None:
-        await self._tree.remove(path, folder=True)
+        await self.tree.remove(path, folder=True)
 
     async def rename(self, source: VolumePath, target: VolumePath, flags: int) -> None:
         if flags & ~_RENAME_NOREPLACE:
             raise path_error(errno.EINVAL, source)
-        await self._tree.rename(source, target)
+        is_folder = isinstance(self._find(source), Folder)
+        await self.tree.rename(source, target)
+        self._pages.moved(source, target, is_folder)
 
     # Modes, owners and times
 
@@ -164,7 +187,7 @@ class Operations:
     async def _set(self, subject: Subject, **fields: Any) -> None:
         found = self._find(subject)
         if any(getattr(entry_of(found), name) != value for name, value in fields.items()):
-            await self._tree.set(self._file_or_path(subject), **fields)
+            await self.tree.set(self._file_or_path(subject), **fields)
 
     def _file_or_path(self, subject: Subject) -> OpenFile | VolumePath:
         if isinstance(subject, int):
@@ -174,39 +197,57 @@ class Operations:
     # Open files
 
     async def create(self, path: VolumePath, mode: int, flags: int) -> int:
-        await self._tree.make_file(path, stat.S_IMODE(mode))
-        return await self.open(path, flags & ~os.O_TRUNC)
+        try:
+            await self.tree.make_file(path, stat.S_IMODE(mode))
+            flags &= ~os.O_TRUNC
+        except FileExistsError:  # another process has made it since the kernel looked
+            if flags & os.O_EXCL:
+                raise
+        return await self.open(path, flags)
 
     async def open(self, subject: Subject, flags: int) -> int:
-        file = self._tree.open(self._file_or_path(subject))
+        file = self.tree.open(self._file_or_path(subject))
+        path = subject if isinstance(subject, tuple) else file.copy.path
+        keeps_cache = self._pages.opening(path, file)
+        for other in () if keeps_cache else self._handles.values():
+            other.stale |= other.file.displaced and path in (other.path, other.file.copy.path)
         try:
             if flags & os.O_TRUNC:
-                await self._tree.truncate(file, 0)
+                await self.tree.truncate(file, 0)
         except BaseException:
-            await self._tree.release(file)
+            await self.tree.release(file)
             raise
         writable = bool(flags & (os.O_WRONLY | os.O_RDWR | os.O_TRUNC))
-        handle = _Handle(file, writable, ReadAhead(self._tree.buffers))
+        handle = _Handle(file, writable, ReadAhead(self.tree.buffers), path, keeps_cache)
         self._handles[number := next(self._numbers)] = handle
         return number
 
+    async def open_cached(self, path: VolumePath, flags: int) -> tuple[int, bool]:
+        """Also returns whether the kernel may keep the pages that it has."""
+        return (number := await self.open(path, flags)), self._handles[number].keeps_cache
+
+    def _usable(self, number: int) -> _Handle:
+        if (handle := self._handles[number]).stale:
+            raise path_error(errno.ESTALE, handle.path)
+        return handle
+
     async def read(self, number: int, start: int, length: int) -> bytes:
-        handle = self._handles[number]
+        handle = self._usable(number)
         return await handle.file.copy.read(start, length, handle.ahead)
 
     async def write(self, number: int, start: int, data: bytes) -> int:
-        await self._tree.write(self._handles[number].file, start, data)
+        await self.tree.write(self._usable(number).file, start, data)
         return len(data)
 
     async def truncate(self, subject: Subject, size_bytes: int) -> None:
         """By name, no close follows, so it is flushed at once."""
-        file = self._tree.open(self._file_or_path(subject))
+        file = self.tree.open(self._file_or_path(subject))
         try:
-            await self._tree.truncate(file, size_bytes)
+            await self.tree.truncate(file, size_bytes)
             if not isinstance(subject, int):
                 await file.flush()
         finally:
-            await self._tree.release(file)
+            await self.tree.release(file)
 
     async def lseek(self, number: int, start: int, whence: int) -> int:
         """The kernel asks only for the next data, or the next hole."""
@@ -226,4 +267,8 @@ class Operations:
         await self._handles[number].file.flush()
 
     async def release(self, number: int) -> None:
-        await self._tree.release(self._handles.pop(number).file)
+        file = (handle := self._handles.pop(number)).file
+        is_named = file.place is not None and not handle.stale and file.copy.path == handle.path
+        await self.tree.release(file)
+        if is_named and not file.openers and not file.displaced:
+            self._pages.closed(handle.path, file)

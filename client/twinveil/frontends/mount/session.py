@@ -21,7 +21,7 @@ _LIBRARY_SECONDS = 5  # for libfuse to end, which it may not if the folder was d
 
 class Session:
     def __init__(self, library: Any, tree: PosixTree, warn: Callable[[str], None]) -> None:
-        self._library, self._tree, self._warn = library, tree, warn
+        self._library, self._warn = library, warn
         self._operations = Operations(tree, warn)
         self._loop = asyncio.get_running_loop()
         self._calls = set[asyncio.Task[Any]]()
@@ -56,7 +56,7 @@ class Session:
             for unfinished in (tasks := (serving, retrying, *self._calls)):
                 unfinished.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-            await self._tree.close()
+            await self._operations.tree.close()
 
     def _call(self, *arguments: Any) -> Any:
         """On one of libfuse's threads."""
@@ -92,7 +92,7 @@ class Session:
         if self._calls:
             await asyncio.wait(self._calls)
         await self._operations.finish()
-        failures = await self._tree.flush_all()
+        failures = await self._operations.tree.flush_all()
         for path, error in failures.items():
             self._warn(f"{show(path)}: the changes since its last flush are lost: {error}")
         if failures:
@@ -103,7 +103,7 @@ class Session:
         while True:
             await asyncio.sleep(_RETRY_SECONDS)
             try:
-                await self._tree.flush_released()
+                await self._operations.tree.flush_released()
             except Exception as error:
                 self._operations.report(error)
 

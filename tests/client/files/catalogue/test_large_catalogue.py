@@ -8,15 +8,17 @@ import pytest
 
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.client.files.odd_disks import verbs_on
+from tests.client.files.served import serve_here
 from tests.end_to_end import filled
 from tests.simulation.steps import BLOCKS, checkpoint, from_checkpoint, orders_of, simulated
 from twinveil import Access, Volume, VolumeFullError
-from twinveil.api import async_volume
 from twinveil.files.catalogue.block_map import from_extents
 from twinveil.files.catalogue.entries import Content, File, pack_entry
 from twinveil.files.catalogue.map_records import StoredMaps
 from twinveil.files.catalogue.size_limit import _MAP_BYTES, PLANNED_FILE
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
+from twinveil.service.requests import Grow
+from twinveil.state import state
 from twinveil.state.records import _cost, limit_bytes
 from twinveil.state.snapshot import Snapshot
 from twinveil_protocol.wire import messages as m
@@ -100,9 +102,10 @@ def test_the_limit_is_met_before_any_access_and_its_advice_helps(
 ):
     volume_bytes = filled.BLOCKS * filled.BLOCK
     monkeypatch.setattr(
-        async_volume, "limit_bytes", lambda size: limit_bytes(size) - limit_bytes(volume_bytes) + 50
+        state, "limit_bytes", lambda size: limit_bytes(size) - limit_bytes(volume_bytes) + 50
     )
     filled.create(folder := tmp_path / "volume", file_agents).close()
+    serve_here(folder, monkeypatch)
     (local := tmp_path / "local").write_bytes(b"data")
     with Fs(folder, passphrase=PASSPHRASE) as fs, verbs_on(fs, folder, monkeypatch) as verbs:
         ways = [
@@ -115,9 +118,9 @@ def test_the_limit_is_met_before_any_access_and_its_advice_helps(
         for way in ways:
             with pytest.raises(VolumeFullError, match="catalogue") as raised:
                 way()
-        assert verbs.volume.status().accesses == 0
+        assert verbs.all_accesses() == 0
         advised = re.search(r"grow the volume by (\d+) MiB", str(raised.value))
-        verbs.opened.run(verbs.volume.grow(volume_bytes + int(advised[1]) * MIB))
+        verbs.perform(Grow(volume_bytes + int(advised[1]) * MIB))
         for way in ways:
             way()
         assert len(fs.ls("/")) == len(ways)

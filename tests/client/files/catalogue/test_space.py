@@ -9,7 +9,7 @@ import pytest
 from fsspec.caching import caches
 
 from tests.client.files.helpers import noise
-from tests.client.files.memory import WIDTH, MemoryVolume, assert_tiled
+from tests.client.files.memory import WIDTH, MemoryVolume, assert_fs_tiled
 from twinveil import AgentUnreachableError
 from twinveil.files.catalogue.entries import untagged
 from twinveil.files.catalogue.free_list import FreeList, SpaceError
@@ -145,7 +145,7 @@ def test_closing_a_removed_file_during_a_read_frees_it_once(quick_fs, memory, ca
         assert [x.result() for x in closing] == [None, None]
     with pytest.raises(ValueError, match="closed"):
         fetch(0, 10)
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
 
 
 def test_discarding_a_file_during_a_write_frees_it_once(quick_fs, memory):
@@ -159,7 +159,7 @@ def test_discarding_a_file_during_a_write_frees_it_once(quick_fs, memory):
         go.set()
         writing.result(), discarding.result()
     assert quick_fs.cat("*") == {"/b": data}
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
 
 
 @pytest.mark.parametrize("cache", LAZY_CACHES)

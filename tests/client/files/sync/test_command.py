@@ -8,22 +8,22 @@ from tests.client.files.helpers import BLOCK, create, noise, snapshot
 from tests.client.files.sync.rig import write
 from twinveil import Volume
 
-# Kills itself as the method returns for the given time.
+# Kills itself as the method is done for the given time.
 KILLER = """
 import os, sys
 from twinveil.cli import main
-from twinveil.engine.loading import load
-from twinveil import AsyncVolume
+from twinveil.service.user.remote_volume import RemoteVolume
 name, left = sys.argv.pop(1), int(sys.argv.pop(1))
-owner = load if name == "send_round" else AsyncVolume
-real = getattr(owner, name)
-async def counted(*arguments, **options):
+real = getattr(RemoteVolume, name)
+def count(*_):
     global left
-    result = await real(*arguments, **options)
     if not (left := left - 1):
         os.kill(os.getpid(), 9)
+async def counted(*arguments, **options):
+    result = await real(*arguments, **options)
+    count()
     return result
-setattr(owner, name, counted)
+setattr(RemoteVolume, name, counted if name == "access" else count)
 main()
 """
 
@@ -41,7 +41,8 @@ def test_a_load_and_a_huge_file_go_on_after_kills(tmp_path, file_agents):
     cli = Cli(create(tmp_path / "volume", file_agents, 2048 * BLOCK))
     source, back = tmp_path / "source", tmp_path / "back"
     write(source, {f"small/{n}": noise(20 * BLOCK, n) for n in range(50)})
-    killed(cli, "send_round", 1, "sync", source, "/d")
+    killed(cli, "on_load_progress", 1, "sync", source, "/d")
+    assert Volume.inspect(cli.folder, passphrase=PASSPHRASE).unfinished_load
     write(source, {"huge": noise(512 * BLOCK)})
     killed(cli, "access", 4, "sync", source, "/d")
     before = accesses(cli)

@@ -9,7 +9,7 @@ import pandas
 import pytest
 
 from tests.client.cli.helpers import PASSPHRASE
-from tests.client.files.helpers import BLOCK, free_blocks, noise
+from tests.client.files.helpers import BLOCK, free_at_first, free_blocks, noise
 from twinveil import Volume, VolumeLockedError, VolumeNotFoundError, WrongPassphraseError
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
 
@@ -36,7 +36,7 @@ def test_seeks_and_ranges(empty_fs: Fs) -> None:
 
 
 def test_an_open_file_keeps_its_blocks_until_it_is_closed(empty_fs: Fs) -> None:
-    free = free_blocks(empty_fs)
+    free = free_at_first(empty_fs)
     empty_fs.pipe_file("a", old := noise(20 * BLOCK))
     with empty_fs.open("a") as file:
         for seed in (1, 2):
@@ -51,7 +51,7 @@ def test_a_write_that_fails_or_is_rolled_back_leaves_the_old_file(
     empty_fs: Fs, folder: Path
 ) -> None:
     empty_fs.pipe_file("a", b"old")
-    free = free_blocks(empty_fs)
+    free = free_at_first(empty_fs)
     with pytest.raises(KeyError), empty_fs.open("a", "wb", block_size=BLOCK) as file:
         file.write(noise(200 * BLOCK))
         raise KeyError
@@ -126,6 +126,7 @@ def test_threads_and_instances_share_the_volume(empty_fs: Fs, folder: Path, tmp_
 
 
 def test_closing_waits_for_open_files_and_then_unlocks(empty_fs: Fs, folder: Path) -> None:
+    gc.collect()  # files that earlier tests left open
     empty_fs.pipe_file("a", b"data")
     with empty_fs.open("a") as file:
         Fs(folder, passphrase=PASSPHRASE).close()
@@ -137,7 +138,7 @@ def test_closing_waits_for_open_files_and_then_unlocks(empty_fs: Fs, folder: Pat
 
 
 def test_a_file_collected_on_the_volumes_own_thread_is_closed(empty_fs: Fs) -> None:
-    free = free_blocks(empty_fs)
+    free = free_at_first(empty_fs)
     empty_fs.pipe_file("a", b"data")
     file = empty_fs.open("a")  # it and its cache refer to each other
     file.read()

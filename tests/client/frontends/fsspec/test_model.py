@@ -8,7 +8,7 @@ from itertools import cycle
 import pytest
 from fsspec.caching import caches
 
-from tests.client.files.memory import WIDTH, assert_tiled, everything
+from tests.client.files.memory import WIDTH, assert_fs_tiled, everything
 from twinveil import AgentUnreachableError, VolumeFullError
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.entries import File
@@ -261,16 +261,19 @@ class Run:
         assert everything(self.fs) == self.models[-1]
         if len(self.models) > 1:
             assert everything(self.other) == self.models[0]
-        self.other._call(self.check_space)
+        assert_fs_tiled(self.other, self.held_and_reserved)
+        self.other._call(self.check_records)
 
-    def check_space(self, catalogue):
+    def held_and_reserved(self):
         held = [file._outgoing.file.content for file, _ in self.readers]
         for transaction in self.fs.transaction._open:
             held += [x.content for x in transaction.branch.tree.entries() if isinstance(x, File)]
         appended = [x._incoming._copy._blocks for x, _, _ in self.writers if x.mode == "ab"]
         held += [x.content for x in appended]
         reserved = [dirty.block for x in appended for dirty in x._dirty.values()]
-        assert_tiled(catalogue, held, reserved)  # other writers take none before a whole batch
+        return held, reserved  # other writers take none before a whole batch
+
+    def check_records(self, catalogue):
         if self.memory is not None:
             reopened = Catalogue(self.memory, self.memory.records)
             assert dict(reopened.tree.items()) == dict(catalogue.tree.items())
@@ -287,7 +290,7 @@ class Run:
                 file.discard()
             while self.fs._intrans:
                 self.fs.transaction.complete(commit=False)
-        self.fs._call(assert_tiled)
+        assert_fs_tiled(self.fs)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.client.files.memory import assert_tiled, everything, files_of
+from tests.client.files.memory import assert_fs_tiled, everything, files_of
 
 NAMES = ["/a", "/b", "/d/a", "/d/x", "/d/s/a", "/d/s/y", "/e/a", "/e/s/a", "/q[1]", "/q1"]
 START = {name: name.encode() for name in NAMES}
@@ -159,5 +159,5 @@ def test_random_moves_and_copies_lose_no_source(fs, memory):
             fs.pipe(START)
         else:
             transaction.complete(commit=False)
-    fs._call(assert_tiled)
+    assert_fs_tiled(fs)
     assert done > 100

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.client.files.helpers import noise
-from tests.client.files.memory import WIDTH, assert_tiled, everything, files_of
+from tests.client.files.memory import WIDTH, assert_fs_tiled, everything, files_of
 from twinveil import AgentUnreachableError, VolumeFullError
 from twinveil.files.catalogue.edit import ConflictError
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
@@ -22,7 +22,7 @@ def fs(quick_fs):
     quick_fs.pipe({"log": b"0", "d/a": b"a"})
     yield quick_fs
     assert not quick_fs._intrans
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import msgpack
 import pytest
 
 from tests.client.files.helpers import free_blocks, noise
-from tests.client.files.memory import WIDTH, as_released, assert_tiled
+from tests.client.files.memory import WIDTH, as_released, assert_fs_tiled
 from twinveil import IntegrityError, VolumeFullError
 
 LARGE = noise(5000 * WIDTH)
@@ -39,7 +39,7 @@ def test_a_mode_does_what_it_does_for_a_local_file(quick_fs, tmp_path, mode):
     assert quick_fs.cat("a") == (tmp_path / "a").read_bytes()
     with pytest.raises(ValueError, match="closed"):
         file.write(file.read())
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
 
 
 def test_what_is_refused(quick_fs):
@@ -75,7 +75,7 @@ def test_a_small_change_to_a_large_file_is_cheap(quick_fs, memory, mode, start, 
     assert quick_fs.cat("a") == LARGE[:start] + bytes(size) + LARGE[start + size :]
     assert quick_fs.cat("copy") == LARGE
     quick_fs.rm("copy")
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
     quick_fs.rm("a")
     assert (memory.records, free_blocks(quick_fs)) == ({}, 5010)
 
@@ -112,7 +112,7 @@ def test_a_flush_commits_and_a_failure_drops_only_what_followed(quick_fs):
     with pytest.raises(VolumeFullError), quick_fs.open("a", "r+b") as file:
         file.write(LARGE)
     assert quick_fs.cat("a") == b"one" + OLD[3:]
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
 
 
 def test_another_writer_is_never_undone(quick_fs):
@@ -125,7 +125,7 @@ def test_another_writer_is_never_undone(quick_fs):
     with pytest.raises(OSError, match="another writer") as raised:
         second.close()
     assert (raised.value.errno, quick_fs.cat("a")) == (errno.ESTALE, b"one" + OLD[3:])
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)
 
 
 def test_a_text_file_that_is_dropped_keeps_what_was_written(quick_fs):
@@ -160,4 +160,4 @@ def test_old_files_are_changed_and_damage_is_never_built_on(quick_fs, memory):
     with pytest.raises(IntegrityError), quick_fs.open("b", "r+b") as file:
         file.seek(WIDTH + 1)
         file.write(b"x")
-    quick_fs._call(assert_tiled)
+    assert_fs_tiled(quick_fs)

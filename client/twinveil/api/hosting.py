@@ -1,0 +1,49 @@
+"""What the service needs of a volume beyond the public API, to share it among processes."""
+
+from dataclasses import astuple
+from typing import Any
+
+from twinveil.api.async_volume import AsyncVolume
+from twinveil.engine.calls import own_timeout
+
+_LEAST_WINDOW = 16
+_SHARE_OF_WINDOW = 4
+
+
+async def connect(volume: AsyncVolume) -> None:
+    """Do what `connect=False` left out. A pause would show in a constant rate, which needs none."""
+    if volume._engine.state.pace is None:
+        await volume._engine.start()
+
+
+def set_timeout(seconds: float) -> None:
+    """For the calls that are made in the present `contextvars` context, on any volume."""
+    own_timeout.set(seconds)
+
+
+def set_closing_timeout(volume: AsyncVolume, seconds: float) -> None:
+    volume._engine.timeout = seconds
+
+
+def facts(volume: AsyncVolume) -> dict[str, Any]:
+    """What file code needs to know. Unlike `status`, it takes no longer on a large volume."""
+    state = volume._engine.state
+    return {
+        "block_size": volume.block_size,
+        "block_count": volume.block_count,
+        "accesses": state.accesses,
+        "contents": state.contents,
+        "local": state.meta.local,
+        "unfinished_load": state.load is not None,
+        "rate": None if state.pace is None else state.pace.rate,
+        "stopped": volume._engine.stopped is not None,
+        "record_limits": astuple(state.record_limits),
+    }
+
+
+def fair_window(volume: AsyncVolume) -> int:
+    """How many accesses to have under way, so that the link is busy but a newcomer waits little."""
+    state = volume._engine.state
+    if state.pace is not None:  # those of a second
+        return max(1, min(int(state.pace.rate), state.parameters.window))
+    return max(_LEAST_WINDOW, state.parameters.window // _SHARE_OF_WINDOW)

@@ -1,0 +1,3 @@
+from twinveil.service.host.process import main
+
+main()

@@ -1,0 +1,135 @@
+"""The socket of a process that has a volume open, and who is let in by it."""
+
+import asyncio
+import contextlib
+import hmac
+import secrets
+import socket
+from collections.abc import AsyncIterator
+from typing import Literal
+
+from twinveil import AsyncVolume, WrongPassphraseError, doorway
+from twinveil.service import proof
+from twinveil.service.host.guest import Guests
+from twinveil.service.link import MOST_MESSAGE_BYTES, Link
+from twinveil_protocol.support import awake
+from twinveil_protocol.support.concurrency import Tasks, finish
+from twinveil_protocol.support.workers import in_thread
+
+# What the volume is open for: to be shared, for one request, or for a command's raw blocks.
+Purpose = Literal["files", "request", "blocks"]
+
+MOST_STRANGER_BYTES = 2**10
+_PROOF_SECONDS = 30
+_GREETING_SECONDS = 0.005  # in which the end of a user that was just killed is noticed
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    volume: AsyncVolume, passphrase: str, claim: doorway.Claim, purpose: Purpose
+) -> AsyncIterator[None]:
+    """For a command. If the body succeeds, the requests that are under way are finished first."""
+    guests = Guests(volume)
+    try:
+        async with listening(guests, passphrase, claim, purpose):
+            yield
+        await guests.all_answered()
+    finally:
+        await finish(guests.dismiss())
+
+
+@contextlib.asynccontextmanager
+async def listening(
+    guests: Guests, passphrase: str, claim: doorway.Claim, purpose: Purpose
+) -> AsyncIterator[None]:
+    """Those who have not been let in by its end are turned away, and look for the next host."""
+    path, door = claim.folder / doorway.SOCKET_FILE, _Door(guests, passphrase, purpose)
+    with doorway.new_socket() as listener:
+        try:
+            try:
+                path.unlink(missing_ok=True)  # the volume is ours, so whoever made it is dead
+                with doorway.socket_address(claim.folder) as address:
+                    listener.bind(address)
+                with contextlib.suppress(OSError):  # a guest needs the passphrase anyway
+                    path.chmod(0o600)
+                listener.listen(socket.SOMAXCONN)
+                door.tasks.spawn(door.accept(listener))
+            except OSError:
+                claim.say_no_socket()
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                path.unlink()
+            await finish(door.tasks.close())
+
+
+class _Stranger:
+    """It has one call, once."""
+
+    def __init__(self) -> None:
+        loop = asyncio.get_running_loop()
+        self.said: asyncio.Future[tuple[bytes, bytes]] = loop.create_future()
+        self.verdict: asyncio.Future[bytes] = loop.create_future()
+
+    def on_prove(self, challenge: bytes, given: bytes) -> asyncio.Future[bytes]:
+        if not (isinstance(challenge, bytes) and isinstance(given, bytes)) or self.said.done():
+            raise ValueError("that is no proof of the passphrase")
+        self.said.set_result((challenge, given))
+        return self.verdict
+
+
+class _Door:
+    def __init__(self, guests: Guests, passphrase: str, purpose: Purpose) -> None:
+        self.tasks = Tasks()
+        self._guests, self._passphrase, self._purpose = guests, passphrase, purpose
+        self._salt = secrets.token_bytes(16)
+        self._key: asyncio.Future[bytes] | None = None  # most hosts never meet a stranger
+
+    async def accept(self, listener: socket.socket) -> None:
+        while True:
+            try:
+                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError:  # out of descriptors, which may pass
+                await asyncio.sleep(1)
+            else:
+                self.tasks.spawn(self._meet(connection))
+
+    async def _meet(self, connection: socket.socket) -> None:
+        link, stranger, is_in = Link(MOST_STRANGER_BYTES), _Stranger(), False
+        try:
+            await link.serve(stranger).open(connection)
+            await asyncio.sleep(_GREETING_SECONDS)
+            async with awake.timeout(_PROOF_SECONDS):
+                if not (is_in := await self._examine(link, stranger)):
+                    await asyncio.shield(link.lost)
+        except OSError:
+            pass
+        finally:
+            if not is_in:
+                link.close()
+
+    async def _examine(self, link: Link, stranger: _Stranger) -> bool:
+        challenge = secrets.token_bytes(32)
+        greeting = {"salt": self._salt.hex(), "challenge": challenge.hex()}
+        about = {"version": proof.VERSION, "purpose": self._purpose}
+        if not self._guests.may_come:
+            raise ConnectionAbortedError
+        link.send_raw(doorway.packed_greeting(about | greeting))
+        waits: list[asyncio.Future[object]] = [stranger.said, link.lost]  # type: ignore[list-item]
+        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        if link.lost.done():
+            return False
+        self._key = self._key or asyncio.ensure_future(
+            in_thread(proof.derive_key, self._passphrase, self._salt)
+        )
+        key, (theirs, given) = await asyncio.shield(self._key), stranger.said.result()
+        if stranger.verdict.done() or not self._guests.may_come:
+            raise ConnectionAbortedError
+        if not hmac.compare_digest(given, proof.proof(key, "guest", challenge + theirs)):
+            text = f"the passphrase does not open the volume in {self._guests.volume.path}"
+            stranger.verdict.set_exception(WrongPassphraseError(text))
+            return False
+        link.most_bytes = MOST_MESSAGE_BYTES
+        self._guests.admit(link)
+        stranger.verdict.set_result(proof.proof(key, "host", challenge + theirs))
+        return True

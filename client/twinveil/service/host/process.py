@@ -1,0 +1,150 @@
+"""The service's own process: `python -m twinveil.service FOLDER LINK ERRORS [CLAIM]`.
+
+The last three are descriptors from the user that starts it. The passphrase comes over the link.
+"""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+import sys
+from collections.abc import Awaitable, Callable, Collection
+from pathlib import Path
+
+from twinveil import AsyncVolume
+from twinveil.doorway import Claim
+from twinveil.service.host.door import listening
+from twinveil.service.host.guest import Guests
+from twinveil.service.link import Link
+from twinveil_protocol.support.event_loop import new_loop
+
+_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
+# Its users have often had the same signal, and need the service to store what they have.
+_QUIET_SECONDS, _MOST_GRACE_SECONDS = 2, 30
+_MOST_DESCRIPTORS = 2**16
+
+
+def main() -> None:
+    folder, (link, errors, *claimed) = Path(sys.argv[1]), map(int, sys.argv[2:])
+    gc.freeze()
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _MOST_DESCRIPTORS)), hard))
+    claim = Claim(folder, claimed[0] if claimed else None)
+    loop = new_loop()
+    loop.run_until_complete(_run(claim, socket.socket(fileno=link), errors))
+    os._exit(0)  # its last user waits for this, and nothing is left to tidy
+
+
+async def _run(claim: Claim, connection: socket.socket, errors: int) -> None:
+    service = _Service(claim)
+    await service.starter.serve(service).open(connection)
+    relay = _Relay(lambda: service.links, errors)
+    logging.getLogger("twinveil").addHandler(relay)
+    for number in _SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(number, service.signalled.set)
+    failure = None
+    try:
+        await service.run()
+    except Exception as error:
+        failure = error
+    claim.close()
+    relay.pass_on_errors()
+    await service.report_end(failure)
+
+
+class _Service:
+    def __init__(self, claim: Claim) -> None:
+        loop = asyncio.get_running_loop()
+        self.starter, self.signalled = Link(), asyncio.Event()
+        self.links: Collection[Link] = [self.starter]
+        self._claim = claim
+        self._given: asyncio.Future[tuple[str, float, float | None]] = loop.create_future()
+        self._opened: asyncio.Future[None] = loop.create_future()
+        self._closed: asyncio.Future[None] = loop.create_future()
+
+    def on_start(self, passphrase: str, timeout: float, rate: float | None) -> Awaitable[None]:
+        self._given.set_result((passphrase, timeout, rate))
+        return asyncio.shield(self._opened)
+
+    async def run(self) -> None:
+        opening = asyncio.create_task(self._open())
+        await _first(opening, asyncio.shield(self.starter.lost), self.signalled.wait())
+        await asyncio.wait([opening])
+        if opening.cancelled():
+            return
+        async with opening.result() as volume:
+            guests = Guests(volume, self._closed)
+            guests.admit(self.starter)
+            self.links = guests.links
+            self._opened.set_result(None)
+            async with listening(guests, self._given.result()[0], self._claim, "files"):
+                await _first(guests.changed.until(lambda: not guests.present), self._grace())
+            if guests.present:
+                await guests.dismiss()
+
+    async def _open(self) -> AsyncVolume:
+        passphrase, timeout, rate = await self._given
+        return await AsyncVolume.open(
+            self._claim.folder,
+            passphrase=passphrase,
+            timeout=timeout,
+            connect=rate is not None,
+            rate=rate,
+        )
+
+    async def _grace(self) -> None:
+        await self.signalled.wait()
+        loop = asyncio.get_running_loop()
+        since = loop.time()
+        while loop.time() < since + _MOST_GRACE_SECONDS:
+            heard = (loop.time() if x.running else x.heard_at for x in self.links)
+            if loop.time() > max(since, *heard, 0) + _QUIET_SECONDS:
+                return
+            await asyncio.sleep(0.1)
+
+    async def report_end(self, failure: Exception | None) -> None:
+        """To the starter if the volume could not be opened, and otherwise to the last user."""
+        awaited = self._closed if self._opened.done() else self._opened
+        if failure is not None:
+            awaited.set_exception(failure)
+        elif awaited is self._closed:
+            awaited.set_result(None)
+        for _ in range(1000):
+            if not any(link.running or link.unsent_bytes for link in self.links):
+                break
+            await asyncio.sleep(0.001)
+
+
+async def _first(*waits: Awaitable[object]) -> None:
+    tasks = [asyncio.ensure_future(wait) for wait in waits]
+    await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in tasks:
+        task.cancel()
+
+
+class _Relay(logging.Handler):
+    """Sends users the warnings, and what this process and local agents print on standard error."""
+
+    def __init__(self, links: Callable[[], Collection[Link]], errors: int) -> None:
+        super().__init__(logging.WARNING)
+        self._links, self._errors, self._loop = links, errors, asyncio.get_running_loop()
+        os.set_blocking(errors, False)
+        self._loop.add_reader(errors, self.pass_on_errors)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._loop.call_soon_threadsafe(self._tell, record.levelno, record.getMessage())
+
+    def pass_on_errors(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            if text := os.read(self._errors, 2**16).decode(errors="replace").strip():
+                self._tell(logging.WARNING, text)
+
+    def _tell(self, level: int, text: str) -> None:
+        for link in self._links():
+            link.tell("log", level, text)

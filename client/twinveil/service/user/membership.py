@@ -1,0 +1,80 @@
+"""A process's use of the service. It outlasts the service itself, by starting the next one."""
+
+import asyncio
+from dataclasses import replace
+from typing import Self
+
+from twinveil import VolumeClosedError
+from twinveil.files.catalogue.catalogue import Catalogue
+from twinveil.service.user.replica import Replica
+from twinveil.service.user.visit import Terms, Visit
+
+
+class Membership:
+    """Call `latest` to join, and `close` in any case.
+
+    Unless `connect` is false, joining waits until the agents have accepted the volume's state.
+    """
+
+    def __init__(self, terms: Terms, connect: bool = True) -> None:
+        self.terms, self._connect = terms, connect
+        self._joined: tuple[Visit, Replica] | None = None
+        self._joining = asyncio.Lock()
+        self._closed = False
+
+    async def latest(self) -> Catalogue:
+        return (await self._current())[1]
+
+    async def _current(self) -> tuple[Visit, Replica]:
+        if (joined := self._joined) is not None:
+            try:
+                await joined[1].refresh()
+                return joined
+            except VolumeClosedError:
+                pass
+        async with self._joining:
+            if self._closed:
+                raise VolumeClosedError("the volume is closed")
+            if self._joined is None or self._joined is joined:
+                self._joined = await self._join()
+            return self._joined
+
+    async def _join(self) -> tuple[Visit, Replica]:
+        # A service that takes over from a lost one keeps its rate, whoever had asked for that.
+        kept = self._joined[1].volume.status().rate if self._joined else None
+        visit = await Visit.to_service(
+            replace(self.terms, rate=kept if self.terms.rate is None else self.terms.rate)
+        )
+        try:
+            replica = Replica(visit.link, self.terms.folder, self.latest)
+            visit.link.serve(visit, *replica.handlers)
+            await replica.join(self._connect, self.terms.rate)
+        except BaseException:
+            await visit.leave()
+            raise
+        return visit, replica
+
+    async def require_rate(self, rate: float) -> None:
+        """For a later user in the same process."""
+        terms = replace(self.terms, rate=rate)
+        await (await self._current())[0].link.ask("require_rate", terms.rate)
+        self.terms = terms
+
+    async def accesses(self) -> int:
+        """In the volume's whole life, by all its users."""
+        return (await self.latest()).volume.status().accesses
+
+    async def checkpoint(self) -> None:
+        await (await self._current())[0].link.ask("checkpoint")
+
+    async def close(self) -> None:
+        self._closed = True
+        async with self._joining:
+            if self._joined is not None:
+                await self._joined[0].leave()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
