@@ -73,6 +73,7 @@ async def test_accesses_go_on_while_a_timed_checkpoint_uploads(world, cuts):
             await held.wait()
         return await store(engine, work)
 
+    await fill(engine)  # so that the last checkpoint pins none of the levels
     engine.in_session = slow_upload
     await asyncio.sleep(policy.PERIOD_SECONDS + 1)
     assert cut and len(cuts.finished) == done

@@ -22,10 +22,18 @@ from twinveil_protocol.wire import messages as m
 async def proven_sharer(engine: Engine, newcomer: Member) -> Member | None:
     """Each store is given a fresh secret, and the newcomer is asked for the one in its own."""
     async with engine.paused():
-        return await engine.in_session(partial(_prove, engine, newcomer))
+        for _ in range(2):  # the first secret may have rotted
+            found = await engine.in_session(partial(_prove, engine, newcomer))
+            if not isinstance(found, IntegrityError):
+                return found
+    raise IntegrityError(
+        f"{newcomer.title} was not added: its store holds something that no agent wrote"
+    )
 
 
-async def _prove(engine: Engine, newcomer: Member, session: Session) -> Member | None:
+async def _prove(
+    engine: Engine, newcomer: Member, session: Session
+) -> Member | IntegrityError | None:
     state, links = session.state, session.links
     writers = {member.store: member for member in state.meta.members}.values()
     by_secret = {state.random.take(32): member for member in writers}
@@ -48,8 +56,8 @@ async def _prove(engine: Engine, newcomer: Member, session: Session) -> Member |
     browser = Browser(engine.dial, newcomer, volume, slot_bytes, engine.timeout)
     try:
         return await browser.piece(name, 0, writer_of)
-    except IntegrityError:  # which proves nothing, and is no reason to stop the volume
-        return None
+    except IntegrityError as error:  # raised in a session, it would stop the volume
+        return error
     finally:
         await browser.close()
 

@@ -56,6 +56,7 @@ async def test_a_guess_at_the_secret_proves_nothing(world):
     with pytest.raises(IntegrityError, match="no agent wrote"):
         await world.roster().add(await host.invite(), None, None)
     assert len(engine.state.meta.members) == 2
+    assert await engine.access(EVERY) == CONTENT
 
 
 @simulated
