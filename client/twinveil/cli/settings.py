@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from twinveil import VolumeNotFoundError
+from twinveil import TwinveilError, VolumeNotFoundError
 from twinveil.cli.checkpointing import checkpointing
 from twinveil.cli.terminal import output
 from twinveil.cli.terminal.passphrase import obtain
@@ -101,6 +101,21 @@ class Settings:
                     return await work(catalogue)
 
         return run_in_loop(session(Membership(self._terms(), connect)))
+
+    def share_at_once(self, work: Callable[["Catalogue"], Awaitable[None]]) -> None:
+        """For a commit that no outage may delay. The agents are contacted only after it."""
+        from twinveil.service.user.membership import Membership
+        from twinveil_protocol.support.event_loop import run_in_loop
+
+        async def session(terms: "Terms") -> None:
+            async with Membership(terms, connect=False) as first, Membership(terms) as second:
+                await work(await first.latest())
+                try:
+                    await second.latest()  # a volume that never connects takes no checkpoint
+                except TwinveilError as error:
+                    output.warn(f"the change is made, but is in no checkpoint yet: {error}")
+
+        run_in_loop(session(self._terms()))
 
     def run(
         self, work: Callable[["AsyncVolume"], Awaitable[T]], checkpoint_every: float | None = None

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.file_verbs import without_agents
+from twinveil.cli.shared.file_verbs import with_files
 from twinveil_protocol.support.human import cited
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def users_add(
                     )
             return users.add(edit, name, buckets, read_only)
 
-    user = without_agents(settings, work)
+    user = with_files(settings, work)
     settings.report(
         user.facts() | {"secret_access_key": user.secret_access_key},
         f"# The key of {name}. Its secret will not be shown again.\n"

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.file_verbs import without_agents
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue.catalogue import Catalogue
@@ -17,8 +16,9 @@ def users_remove(
     """Remove a user. Its key and its presigned URLs stop working at once. Its objects stay."""
     from twinveil.frontends.s3.store import users
 
-    async def work(catalogue: "Catalogue") -> users.User:
+    async def work(catalogue: "Catalogue") -> None:
         async with catalogue.editing() as edit:
-            return users.remove(edit, name)
+            user = users.remove(edit, name)
+        settings.report(user.facts(), f"Removed {name}.")
 
-    settings.report(without_agents(settings, work).facts(), f"Removed {name}.")
+    settings.share_at_once(work)

@@ -103,7 +103,7 @@ class Gateway:
         """
         try:
             catalogue = (await self._latest()).catalogue
-            if self._in_outage:
+            if self._in_outage or getattr(catalogue.volume.status(), "stopped", False):
                 await catalogue.volume.access([Access(None)], contents="files")
                 self._in_outage = False
         except TwinveilError as error:

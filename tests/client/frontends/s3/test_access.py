@@ -128,6 +128,11 @@ def test_a_signature_covers_the_whole_request(gateway, s3, bucket):
     assert read(s3, bucket, "k") == b"by url"
 
 
+def test_the_date_header_can_stand_for_x_amz_date(gateway):
+    headers = gateway.signed("GET", "/", b"", {"Date": "botocore fills it in"})
+    assert "X-Amz-Date" not in headers and gateway.send("GET", "/", b"", headers).status == 200
+
+
 def test_other_ways_to_sign_are_refused(gateway):
     with refused(400, "InvalidRequest"):
         gateway.client(signature_version="s3").list_buckets()

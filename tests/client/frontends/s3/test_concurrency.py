@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 import random
-from concurrent.futures import ThreadPoolExecutor
 
 from tests.client.files.helpers import noise
 from tests.client.files.memory import WIDTH
 from tests.client.frontends.s3.histories import Step, is_linearizable, run_callers
-from tests.client.frontends.s3.serving import InMemory, reply_on
+from tests.client.frontends.s3.serving import InMemory, admin, reply_on
+from tests.support.processes import wait_until
 
 
 def test_requests_up_to_the_padded_size_make_the_same_accesses(monkeypatch):
@@ -35,22 +35,15 @@ def test_requests_up_to_the_padded_size_make_the_same_accesses(monkeypatch):
 
 
 def test_many_requests_keep_few_batches_in_flight(gateway, bucket, monkeypatch):
-    in_flight = most = 0
-
-    async def slowly():
-        nonlocal in_flight, most
-        in_flight += 1
-        most = max(most, in_flight)
-        await asyncio.sleep(0.02)
-        in_flight -= 1
-
+    waiting, go_on = [], asyncio.Event()
     gateway.ask("PUT", f"/{bucket}/k", data := noise(16 * 128 * WIDTH))
-    monkeypatch.setattr(gateway.volume, "before_access", slowly)
+    monkeypatch.setattr(gateway.volume, "before_access", lambda: waiting.append(1) or go_on.wait())
     request = "GET", f"/{bucket}/k", b"", gateway.signed("GET", f"/{bucket}/k")
     links = [gateway.begin(*request) for _ in range(24)]
-    with ThreadPoolExecutor(24) as pool:
-        assert all(reply.body == data for reply in pool.map(reply_on, links))
-    assert most < 100  # each alone would have 16
+    wait_until(lambda: "running_requests 24" in admin(gateway, "/metrics")[1], "all to begin")
+    in_flight = gateway.edit(lambda _: go_on.set() or len(waiting))
+    assert all(reply_on(link).body == data for link in links)
+    assert in_flight < 100  # each alone would have 16
 
 
 def test_histories_are_linearizable(gateway, bucket, monkeypatch):

@@ -1,5 +1,6 @@
 """Buckets and objects, as S3's documentation describes them."""
 
+import contextlib
 import gzip
 import hashlib
 from datetime import timedelta
@@ -7,7 +8,8 @@ from datetime import timedelta
 import pytest
 
 from tests.client.files.helpers import noise
-from tests.client.frontends.s3.serving import keys_in, read, refused
+from tests.client.files.memory import MemoryVolume, as_released
+from tests.client.frontends.s3.serving import InMemory, keys_in, read, refused
 from twinveil.files.catalogue.entries import Link
 from twinveil.files.opened.updates import UpdatedFile
 from twinveil.files.streaming import put_stream
@@ -226,6 +228,12 @@ def test_a_file_of_another_front_end_has_no_stale_description(gateway, s3, bucke
         ("PUT", "/k?partNumber=1", {}, (501, "NotImplemented")),
         ("PUT", "?versioning", {}, (501, "NotImplemented")),
         ("DELETE", "/k?versionId=3", {}, (400, "InvalidArgument")),
+        (
+            "PUT",
+            "/j",
+            {"x-amz-copy-source": "unsupported/k", "x-amz-copy-source-range": "bytes=0-1"},
+            (400, "InvalidArgument"),
+        ),
         ("PATCH", "/k", {}, (405, "MethodNotAllowed")),
         ("POST", "/k", {}, (405, "MethodNotAllowed")),
         ("PUT", "/k", {"x-amz-acl": "public-read"}, (400, "AccessControlListNotSupported")),
@@ -247,6 +255,19 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(
     commits = gateway.volume.commits
     assert gateway.ask(method, f"/unsupported{target}", b"", headers).error == error
     assert gateway.volume.commits == commits
+
+
+def test_a_file_of_the_first_release_keeps_its_etag_when_it_gets_tags():
+    with contextlib.closing(InMemory(volume := MemoryVolume(9))) as gateway:
+        gateway.ask("PUT", "/bucket")
+        gateway.ask("PUT", "/bucket/k", noise(3000))
+        gateway.remove_user(gateway.key)
+    volume.records = as_released(volume.records)
+    with contextlib.closing(InMemory(volume)) as gateway:
+        tag = gateway.ask("HEAD", "/bucket/k").headers["ETag"]
+        for _ in range(2):
+            got = read(gateway.client(), "bucket", "k", IfMatch=tag, Range="bytes=2000-")
+            assert got == noise(3000)[2000:]
 
 
 def test_a_host_can_name_the_bucket(gateway, s3, bucket):

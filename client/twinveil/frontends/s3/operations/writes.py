@@ -53,6 +53,8 @@ async def copy_object(call: Call) -> web.StreamResponse:
     directive = headers.get("x-amz-metadata-directive", "COPY")
     if directive not in ("COPY", "REPLACE"):
         raise S3Error("InvalidArgument", "The metadata directive must be COPY or REPLACE.")
+    if "x-amz-copy-source-range" in headers:
+        raise S3Error("InvalidArgument", "Only a part can be a copy of a range.")
     replaced = metadata.to_store(headers) if directive == "REPLACE" else None
     changes = replaced is not None or algorithm or "x-amz-storage-class" in headers
     if source == call.target and not changes:

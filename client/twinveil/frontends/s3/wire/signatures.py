@@ -3,8 +3,9 @@
 import hashlib
 import hmac
 import re
+import time
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from email.utils import parsedate_to_datetime
 from urllib.parse import quote
 
@@ -84,7 +85,8 @@ def _from_header(request: Request, text: str) -> Claim:
         raise S3Error(_IN_HEADER)
     try:
         if (stamp := request.sent_headers.get("x-amz-date")) is None:
-            stamp = f"{parsedate_to_datetime(request.headers['date']).astimezone(UTC):{_STAMP}}"
+            date = parsedate_to_datetime(request.headers["date"])
+            stamp = time.strftime(_STAMP, date.utctimetuple())
         _seconds(stamp)
     except (KeyError, ValueError, OverflowError):
         raise S3Error("AccessDenied", "A valid Date or x-amz-date header is needed.") from None
