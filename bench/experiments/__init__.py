@@ -34,6 +34,8 @@ EXPERIMENTS = (
     "checkpoints",
     "sync",
     "mount",
+    "s3",
+    "s3-memory",
     "files",  # last, since it overwrites a volume that others share
 )
 

@@ -30,6 +30,7 @@ SHOWN = {
     ],
     "twinveil du -h": ["4 KiB\t/archive\n"],
     "twinveil mount files": ["Mounted on", "buy milk\nand bread\n"],
+    "twinveil users add alice": ["feed the cat\n", "Removed alice."],
     "qemu-img compare": ["Images are identical"],
     "cat files/hello.txt": ["hello"],
 }

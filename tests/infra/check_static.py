@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -132,6 +133,17 @@ def test_cloud_init_schema(cloud_configs: CloudConfigs, tmp_path: Path) -> None:
         assert not re.search("PRIVATE KEY|twinveil1-|AccountKey", text)
     faulty = cloud_configs["bucket"][0].replace('"permissions"', '"permission"')
     fails(cloud_init_schema(faulty, tmp_path), "'permission' was unexpected")
+
+
+def test_the_gateways_unit(tmp_path: Path) -> None:
+    unit = Path(shutil.copy(CHECKOUT / "examples/twinveil-s3.service", tmp_path))
+    plant(unit, "/opt/twinveil", sys.prefix)
+    passes(run("systemd-analyze", "verify", "--recursive-errors=no", unit, cwd=tmp_path))
+    security = ("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+    passes(run(*security, cwd=tmp_path))
+    plant(unit, "User=twinveil-s3\n", "")
+    plant(unit, "CapabilityBoundingSet=\n", "")
+    fails(run(*security, cwd=tmp_path), "exposure level")
 
 
 def test_systemd_analyze(cloud_configs: CloudConfigs, tmp_path: Path) -> None:
