@@ -3,6 +3,7 @@
 import asyncio
 import math
 import shutil
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 import pytest
@@ -140,6 +141,19 @@ def test_a_holder_acknowledges_nothing_once_its_shard_is_read_out_elsewhere(
         for _ in range(2):
             with pytest.raises(StaleStateError, match=r"shard 0: .* brought back"):
                 fill(volume, "unheard")
+
+
+def test_a_holder_acknowledges_nothing_once_its_shard_is_taken_over_elsewhere(rig, tmp_path):
+    async def take_over():
+        opener = opener_elsewhere(tmp_path / "v", tmp_path)
+        async with AsyncExitStack() as stack:
+            assert await opener.take_over()
+            await opener.open(stack)
+
+    with rig.create(tmp_path / "v", 64, 1) as volume:
+        asyncio.run(take_over())
+        with pytest.raises(StaleStateError, match="shard 0"):
+            fill(volume, "unheard")
 
 
 def test_one_clouds_word_does_not_cost_a_shard_its_folder(rig, tmp_path):

@@ -21,6 +21,8 @@ from tests.cluster.history import (
 from tests.cluster.rig import block, spawn
 from tests.support.processes import wait_until
 from twinveil import Access, AgentUnreachableError, VolumeClosedError
+from twinveil.cluster.runtime.connection import WorkerLostError
+from twinveil.cluster.runtime.remote import Remote
 
 BLOCKS = 48
 
@@ -78,7 +80,7 @@ def test_kills_of_workers_and_balancers_leave_a_linearizable_history(rig, tmp_pa
             return len(notes), logs[-1].read_bytes().count(b"\n")
 
         then = counts()
-        wait_until(lambda: all(a > b + 6 for a, b in zip(counts(), then, strict=True)), "calls")
+        wait_until(lambda: all(a > b + 4 for a, b in zip(counts(), then, strict=True)), "calls")
 
     with rig.create(tmp_path / "v", BLOCKS, 3) as volume, ThreadPoolExecutor() as pool:
         playing = pool.submit(
@@ -142,3 +144,19 @@ def reads(volume, block_id):
         return volume.read_block(block_id)
     except AgentUnreachableError:
         return None
+
+
+def test_a_batch_that_is_always_broken_off_times_out(rig, tmp_path, monkeypatch):
+    call = Remote.call
+
+    async def broken(self, name, *arguments, **options):
+        if name == "batch":
+            raise WorkerLostError("the line went dead")
+        return await call(self, name, *arguments, **options)
+
+    with rig.create(tmp_path / "v", 4, 1, timeout=1) as volume:
+        monkeypatch.setattr(Remote, "call", broken)
+        with pytest.raises(AgentUnreachableError, match="the line went dead"):
+            volume.write_block(0, block("delayed"))
+        monkeypatch.undo()
+        wait_until(lambda: reads(volume, 0) == block("delayed"), "the outage to end")

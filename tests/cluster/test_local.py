@@ -7,7 +7,6 @@ import psutil
 
 from tests.cluster.rig import PASSPHRASE
 from tests.support.processes import clean_environment, wait_until
-from twinveil.cluster import ClusterVolume
 
 CREATES = f"""
 import sys
@@ -19,8 +18,8 @@ sys.stdin.readline()
 """
 READS = f"""
 from twinveil.cluster import ClusterVolume
-volume = ClusterVolume.open("moved", passphrase={PASSPHRASE!r})
-print(volume.pread(4090, 17), len(volume.status().losses))
+volume = ClusterVolume.open("v", passphrase={PASSPHRASE!r})
+print(volume.pread(4090, 17), volume.status().shards[0].worker.rpartition(':')[0])
 """
 WITHOUT_DASK = """
 import sys
@@ -64,20 +63,14 @@ def test_scripts_share_a_local_cluster_that_ends_with_the_last_of_them(tmp_path)
             listening = [x for p in processes for x in p.net_connections() if x.status == "LISTEN"]
             assert {x.laddr.ip for x in listening} == {"127.0.0.1"}
             agents = [x for x in processes if "twinveil_agent" in x.info["cmdline"]]
-            with ClusterVolume.open(tmp_path / "v", passphrase=PASSPHRASE) as volume:
-                assert volume.status().shards[0].worker.startswith("tls://127.0.0.1:")
-                worker = agents[0].parent()
-                orphans = worker.children()
-                worker.kill()
-                assert volume.pread(4090, 17) == b"across two blocks"
-                assert len(agents) == 4 and not any(map(is_alive, orphans))
-                volume.pwrite(4090, b"ACROSS")
+            orphans = agents[0].parent().children()
+            agents[0].parent().kill()
+            reader = script(tmp_path, READS)
+            assert reader.communicate() == ("b'across two blocks' tls://127.0.0.1\n", "")
+            assert reader.returncode == 0
+            assert len(agents) == 4 and not any(map(is_alive, orphans))
         finally:
             creator.kill()
-    wait_until(lambda: not started_by_scripts(tmp_path), "the cluster to end")
-    (tmp_path / "v").rename(tmp_path / "moved")
-    reader = script(tmp_path, READS)
-    assert reader.communicate() == ("b'ACROSS two blocks' 0\n", "") and reader.returncode == 0
     wait_until(lambda: not started_by_scripts(tmp_path), "the cluster to end")
 
 

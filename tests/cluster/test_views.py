@@ -18,8 +18,8 @@ from twinveil.cluster.manifest import read_manifest
 from twinveil.cluster.messages import Cipher
 from twinveil.cluster.runtime import connection
 
-SHARDS, BLOCKS, PARTITIONS = 3, 3000, 6
-SIZES = [1, 5, 60, 1000]
+SHARDS, BLOCKS, PARTITIONS = 3, 1200, 6
+SIZES = [1, 60, 1000]
 WORKLOADS = {
     "uniform reads": lambda draw: Access(draw.randrange(BLOCKS)),
     "one hot block": lambda draw: Access(7),

@@ -45,7 +45,7 @@ async def attach(
     try:
         if not in_place or await _is_overtaken(folder, way, options):
             newest, _ = await download_newest(folder, way, options)
-            if any(await _refusals(newest, newest.meta.members, options.timeout)):
+            if any(await refusals_of(newest, newest.meta.members, options.timeout)):
                 raise _used_since(newest)
             folder.rename(DOWNLOAD_FILE, STATE_FILE)
     finally:
@@ -72,7 +72,7 @@ async def _is_overtaken(folder: Folder, way: Way, options: Options) -> bool:
     known = {member.certificate for member in way.key.members}
     members = [member for member in state.meta.members if member.certificate in known]
     use_addresses(members, way.moved)
-    refusals = await _refusals(state, members or state.meta.members, options.timeout)
+    refusals = await refusals_of(state, members or state.meta.members, options.timeout)
     # One cloud's word must not cost what only this folder has. Manual mode keeps no log of that.
     if (
         any(refusals)
@@ -90,7 +90,7 @@ async def _is_overtaken(folder: Folder, way: Way, options: Options) -> bool:
     return any(refusals)
 
 
-async def _refusals(state: State, members: Sequence[Member], timeout: float) -> list[bool]:
+async def refusals_of(state: State, members: Sequence[Member], timeout: float) -> list[bool]:
     """For each agent that answers, whether it calls the state stale. No token changes.
 
     A refusal settles the matter, so a failure to answer counts only if there is none.

@@ -22,7 +22,8 @@ from twinveil.links.backoff import Backoff
 from twinveil_protocol.support import awake
 from twinveil_protocol.wire.arrays import Buffer
 
-_DISK_SECONDS = 1  # between two looks for a disk
+_DISK_SECONDS = 0.5  # between two looks for a disk
+_SUSPECT_TRIES = 3
 
 
 class StopError(Exception):
@@ -56,15 +57,32 @@ class Link:
         self._finding = asyncio.Lock()
         self._superseded: StaleStateError | None = None
         self._has_report = False
+        self._broken_off: Counter[str] = Counter()  # for each kind of call, the tries in a row
 
     def named(self, error: Exception) -> TwinveilError:
         return of_shard(self.shard, error)
 
-    def overdue(self, *_: float) -> TwinveilError:
+    def overdue(self, _timeout: float = 0) -> TwinveilError:
         """What a caller gets who has waited out the time-out."""
         if isinstance(self.outage, WorkerLostError):
             return self.named(self.backoff.unreachable(self.outage))
         return self.named(self.outage)
+
+    def _is_well(self) -> None:
+        """Unless one call fails every time, while others get through."""
+        if max(self._broken_off.values(), default=0) < _SUSPECT_TRIES:
+            self.backoff.succeeded()
+
+    async def _ask(
+        self, remote: Remote, name: str, *arguments: object, bulk: Buffer = b""
+    ) -> Reply:
+        try:
+            reply = await remote.call(name, self._balancer, *arguments, bulk=bulk)
+        except WorkerLostError:
+            self._broken_off[name] += 1
+            raise
+        del self._broken_off[name]
+        return reply
 
     def _failed(self, error: Exception) -> float:
         if isinstance(error, NotHeldError):
@@ -73,13 +91,16 @@ class Link:
         return max(0.05, self.backoff.failed(error))
 
     async def call(self, name: str, *arguments: object, bulk: Buffer = b"") -> Any:
-        return (await self._call(name, *arguments, bulk=bulk)).value
+        try:
+            return (await self._call(name, *arguments, bulk=bulk)).value
+        finally:
+            del self._broken_off[name]
 
     async def _call(self, name: str, *arguments: object, bulk: Buffer = b"") -> Reply:
         while True:
             remote = await self._found()
             try:
-                reply = await remote.call(name, self._balancer, *arguments, bulk=bulk)
+                reply = await self._ask(remote, name, *arguments, bulk=bulk)
                 if isinstance(reply.error, StaleStateError):
                     self._superseded = reply.error
                     raise NotHeldError(str(reply.error))
@@ -95,7 +116,7 @@ class Link:
                 error_named = self.named(reply.error)
                 raise StopError(error_named) if reply.stopped else error_named
             if name != "pulse" or not self._waits_for_agents:
-                self.backoff.succeeded()
+                self._is_well()
             return reply
 
     @property
@@ -126,7 +147,7 @@ class Link:
                 try:
                     self.remote = await self._find()
                 except AwaitingDiskError:
-                    self.backoff.succeeded()
+                    self._is_well()
                     await asyncio.sleep(_DISK_SECONDS)
                 except (AgentUnreachableError, NotHeldError, VolumeLockedError) as error:
                     await asyncio.sleep(self._failed(error))
@@ -144,8 +165,8 @@ class Link:
             remote, way = await self._placement.locate(self.shard)
         way = "read out explicit" if self.goes_back else way
         if isinstance(self.outage, WorkerLostError):
-            self.backoff.succeeded()  # a recovery is no outage, however long it takes
-        began, reply = awake.now(), await remote.call("acquire", self._balancer, way)
+            self._is_well()  # a recovery is no outage, however long it takes
+        began, reply = awake.now(), await self._ask(remote, "acquire", way)
         if isinstance(reply.error, NotHeldError) and way == "take over":
             self._placement.cannot_take_over(self.shard)
         if isinstance(reply.error, AgentUnreachableError):
@@ -155,7 +176,7 @@ class Link:
         self.goes_back, self._superseded = False, None
         self._placement.found(self.shard)
         await self._note(remote, reply.report, is_news=way != "open")
-        self.backoff.succeeded()
+        self._is_well()
         return remote
 
     async def _note(self, remote: Remote, report: Report | None, is_news: bool = False) -> None:
@@ -172,7 +193,7 @@ class Link:
             if same and report.stats.bytes_received < last.stats.bytes_received:
                 return  # overtaken on its way
             if same and report.stats.accesses > last.stats.accesses:
-                self.backoff.succeeded()
+                self._is_well()
             self.traffic.update(asdict(report.stats))
             self.traffic.subtract(asdict(last.stats) if same else {})
         self.report, self.worker, self._has_report = report, remote.worker, True

@@ -19,6 +19,7 @@ from twinveil_protocol.support import awake
 log = logging.getLogger("twinveil")
 
 _RESTART_SECONDS = 10  # for which a worker is awaited, even if its shards could move with no loss
+_CROWDING_SECONDS = 5  # the same, if a worker that is busy already has their disk too
 
 
 class AwaitingDiskError(TwinveilError):
@@ -33,6 +34,8 @@ class Placement:
         self._chosen: dict[int, str] = {}  # by shard
         self._missing_since: dict[int, float] = {}
         self._is_touched: set[int] = set()  # missing shards that cannot be taken over
+        self._workers = 0  # how many there usually are
+        self._short_since: float | None = None
         self._surveying: asyncio.Task[dict[str, Survey]] | None = None
 
     async def survey(self) -> dict[str, Survey]:
@@ -40,8 +43,16 @@ class Placement:
         if self._surveying is None or self._surveying.done():
             self._surveying = asyncio.create_task(self._connection.survey(self.grant.place))
             self._surveying.add_done_callback(lambda x: x.cancelled() or x.exception())
-        if not (surveys := await asyncio.shield(self._surveying)):
+        try:
+            surveys = await asyncio.shield(self._surveying)
+        except (TwinveilError, ValueError) as error:
+            if not self._workers:
+                raise
+            raise WorkerLostError(str(error)) from None  # an unfit worker may leave again
+        if not surveys:
             raise WorkerLostError("the Dask cluster has no worker that answers")
+        if len(surveys) >= self._workers:
+            self._workers, self._short_since = len(surveys), None
         return surveys
 
     def close(self) -> None:
@@ -68,12 +79,23 @@ class Placement:
                 x.handed_to for x in sights.values() if x.handed_to and x.handed_to in sights
             ]
             way = "take over" if workers else way
-        workers = workers or [worker for worker, x in sights.items() if x.on_disk]
+        if not workers:
+            workers = [worker for worker, x in sights.items() if x.on_disk]
+            if workers and all(any(x.held for x in surveys[each].sights) for each in workers):
+                self._await_restart(len(surveys))
         if workers:
             self.found(shard)
         else:
             way = self._without_disk(shard, any(x.vanished for x in sights.values()))
         return await self._start(shard, surveys, workers or surveys), way
+
+    def _await_restart(self, workers: int) -> None:
+        """Dask restarts a worker in seconds. Its shards would crowd the others for good."""
+        if workers < self._workers:
+            self._short_since = self._short_since or awake.now()
+            if awake.seconds_since(self._short_since) < _CROWDING_SECONDS:
+                raise AwaitingDiskError
+            self._workers, self._short_since = workers, None
 
     def found(self, shard: int) -> None:
         self._missing_since.pop(shard, None)

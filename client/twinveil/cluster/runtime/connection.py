@@ -126,6 +126,8 @@ class Connection:
                     connection_limit=_MOST_CONNECTIONS,
                     timeout=self.patience,
                 )
+                # Large messages would go to a pool that refuses work after the main thread ends.
+                client.rpc.allow_offload = False
                 what = f"the scheduler at {address}"
                 identity = await self.ask(what, lambda: _identity(client))
                 try:

@@ -6,7 +6,6 @@ import json
 import logging
 import os
 import sys
-import tempfile
 from pathlib import Path
 
 from twinveil.cluster import locks
@@ -35,7 +34,7 @@ async def _run(folder: Path, seed: bytes, workers: int, ready: int) -> None:
     import dask
     from distributed import LocalCluster
 
-    with dask.config.set(_SETTINGS), tempfile.TemporaryDirectory(prefix="twinveil-") as scratch:
+    with dask.config.set(_SETTINGS, temporary_directory=str(folder)):
         async with LocalCluster(  # type: ignore[no-untyped-call]
             n_workers=workers,
             threads_per_worker=1,
@@ -45,7 +44,6 @@ async def _run(folder: Path, seed: bytes, workers: int, ready: int) -> None:
             dashboard_address="127.0.0.1:0",  # Dask always listens for HTTP, here with no routes
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,
-            local_directory=scratch,
             silence_logs=logging.WARNING,
             asynchronous=True,
         ) as cluster:

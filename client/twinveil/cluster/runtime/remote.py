@@ -62,7 +62,7 @@ class Remote:
         self, name: str, balancer: bytes, *arguments: object, bulk: Buffer = b""
     ) -> Reply:
         """It takes as long as it needs, provided that the worker shows signs of life."""
-        sealed = self._cipher.seal((name, balancer, arguments), bulk)
+        sealed = self._cipher.seal((name, balancer, self._grant.timeout, arguments), bulk)
         head, data = self._cipher.open(await self._watched(self._execute("call", sealed)))
         reply: Reply = head
         return reply._replace(value=data) if data else reply

@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from twinveil.cluster.messages import REVISION, Cipher, Grant, Place, Sight, Survey
 from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.holder import Holder
+from twinveil.engine.calls import own_timeout
 from twinveil_protocol.support.event_loop import new_loop
 from twinveil_protocol.support.workers import ServiceThread
 from twinveil_protocol.wire.arrays import Buffer
@@ -53,7 +54,8 @@ class ShardActor:
         )
 
     async def _answer(self, sealed: Buffer) -> Buffer:
-        (call, balancer, arguments), bulk = self._cipher.open(sealed)
+        (call, balancer, timeout, arguments), bulk = self._cipher.open(sealed)
+        own_timeout.set(timeout)
         reply = await self._holder.answer(call, balancer, (*arguments, bulk) if bulk else arguments)
         if isinstance(reply.value, bytes):
             return self._cipher.seal(reply._replace(value=None), reply.value)

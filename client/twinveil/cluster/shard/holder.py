@@ -13,6 +13,7 @@ from twinveil.cluster.messages import Grant, NotHeldError, Reply, Way
 from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.holding import Holding
 from twinveil.cluster.shard.opening import Opener
+from twinveil.engine.calls import own_timeout
 from twinveil.errors import LoadError, StaleStateError, TwinveilError, VolumeClosedError
 from twinveil.setup import opening
 from twinveil.setup.local_agents import local_agents
@@ -20,6 +21,7 @@ from twinveil.state.meta import Member
 from twinveil_protocol.wire.invite import Invite
 
 _HAND_OVER_SECONDS = 20  # for which a shard that is being moved is not taken back
+_LEAVE_SECONDS = 10  # for which a balancer that closes waits out an outage
 
 
 class Holder:
@@ -211,6 +213,7 @@ class Holder:
         """As a volume's close, it takes a checkpoint. The last to leave closes the shard."""
         holding = await self._held()
         engine = holding.engine
+        own_timeout.set(min(own_timeout.get() or _LEAVE_SECONDS, _LEAVE_SECONDS))
         try:
             holding.give_up_cut(balancer)
             await holding.streams.release(balancer, epoch)

@@ -18,7 +18,7 @@ from twinveil.cluster.shard.streams import NO_LIMIT
 from twinveil.errors import NoCheckpointError, StaleStateError
 from twinveil.oram.faults.padding import padded
 from twinveil.oram.randomness import Randomness
-from twinveil.recovery.attach import _refusals as refusals
+from twinveil.recovery.attach import refusals_of
 from twinveil.recovery.new_volume import DOWNLOAD_FILE, Options, has_room_for_spool
 from twinveil.recovery.read_out import ReadOut
 from twinveil.recovery.restore import Way, download_newest, use_addresses
@@ -85,7 +85,7 @@ class Opener:
             try:
                 parts = await opening.start_engine(stack, folder, state, grant.timeout)
             except StaleStateError:
-                outdated = await refusals(state, state.meta.members, grant.timeout)
+                outdated = await refusals_of(state, state.meta.members, grant.timeout)
             else:
                 disk.mark()
                 return parts, known, generation
@@ -155,7 +155,7 @@ class Opener:
             begun = await self._generations(stack, self._members).count()
             source, state, _ = await self._download(folder, begun)
             untouched = source == begun - 1 and not any(
-                await refusals(state, state.meta.members, self._grant.timeout)
+                await refusals_of(state, state.meta.members, self._grant.timeout)
             )
             if untouched:
                 folder.rename(DOWNLOAD_FILE, STATE_FILE)
