@@ -25,6 +25,8 @@ EXPERIMENTS = (
     "soak",
     "one-cloud",
     "scale-out",
+    "cluster",
+    "cluster-costs",
     "placement",
     "growth",
     "ext4",
