@@ -66,6 +66,8 @@ VERBS = (
     "agents add",
     "agents remove",
     "agents set-address",
+    "cluster init",
+    "cluster status",
     "plan",
     "demo",
     "completion",
@@ -75,6 +77,7 @@ GROUPS = {
     "load": "Resume or abandon a `write --load` or `put --load` that was interrupted.",
     "key": "Export the recovery file; change the passphrase, or keep it in the keyring.",
     "agents": "List, add and remove agents, or record a new address.",
+    "cluster": "Create or describe a volume whose shards Dask workers hold.",
 }
 
 

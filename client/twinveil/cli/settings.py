@@ -29,6 +29,7 @@ class Settings:
     json: bool = False
     timeout_given: bool = False
     rate: float | None = None  # of the verbs that have --rate
+    takes_clusters: bool = False  # the verb works on a cluster volume too
 
     def __post_init__(self) -> None:
         if self.passphrase_file is not None and self.passphrase_command is not None:
@@ -54,7 +55,16 @@ class Settings:
         """Catches a mistyped path before the passphrase is asked for."""
         if not (folder := self.folder()).is_dir():
             raise VolumeNotFoundError(f"there is no volume in {folder}; `twinveil init` makes one")
+        if self.is_cluster() and not self.takes_clusters:
+            raise VolumeNotFoundError(
+                f"{folder} holds a cluster volume, which has raw blocks and no files. The verbs "
+                "for it are `cluster status`, `read`, `write`, `nbd`, `load` and `destroy`"
+            )
         return folder
+
+    def is_cluster(self) -> bool:
+        """As `twinveil.cluster.is_cluster`, which is too slow to import for every verb."""
+        return os.path.isfile(self.folder() / "cluster.json")
 
     def passphrase(self, *, new: bool = False, from_keyring: bool = True) -> str:
         """Call it once, and outside an event loop, where Ctrl-C would not end a prompt."""

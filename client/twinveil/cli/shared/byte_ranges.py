@@ -3,34 +3,35 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from twinveil import VolumeFullError
+from twinveil.cli.shared.cluster.opening import BlockVolume
 from twinveil.cli.shared.streams import Source
 from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.terminal.progress import Advance
-
-if TYPE_CHECKING:
-    from twinveil import AsyncVolume
 
 T = TypeVar("T")
 _Pieces = AsyncIterator[tuple[int, bytes]]  # each with its offset in the volume
 
 _CALL_BYTES = 2**20
 _CALLS_IN_FLIGHT = 8
+_CALLS_FOR_EACH_SHARD, _MOST_CALLS = 16, 128  # a cluster's padding costs least in full batches
 _HELD_BYTES = 2**25
 
 
 class _Window(Generic[T]):
     """Calls in flight, whose results go to `take` in the order in which the calls started."""
 
-    def __init__(self, take: Callable[[T], Awaitable[None]]) -> None:
+    def __init__(self, volume: BlockVolume, take: Callable[[T], Awaitable[None]]) -> None:
+        shards = len(getattr(volume.status(), "shards", ()))
+        self._most = min(shards * _CALLS_FOR_EACH_SHARD, _MOST_CALLS) or _CALLS_IN_FLIGHT
         self._take = take
         self._calls: deque[asyncio.Task[T]] = deque()
 
     async def start(self, call: Coroutine[Any, Any, T]) -> None:
         self._calls.append(asyncio.create_task(call))
-        while self._calls and (len(self._calls) >= _CALLS_IN_FLIGHT or self._calls[0].done()):
+        while self._calls and (len(self._calls) >= self._most or self._calls[0].done()):
             await self._take(await self._calls.popleft())
 
     async def __aenter__(self) -> Self:
@@ -55,7 +56,7 @@ def _spans(start: int, end: int, block_size: int) -> Iterator[tuple[int, int]]:
         start += length
 
 
-def room_after(volume: "AsyncVolume", offset: int) -> int:
+def room_after(volume: BlockVolume, offset: int) -> int:
     if offset > volume.size:
         raise ValueError(f"offset {offset} is past the volume's {volume.size} bytes")
     return volume.size - offset
@@ -76,7 +77,7 @@ async def _held(pieces: _Pieces, source: Source) -> _Pieces:
         yield piece
 
 
-async def copy_in(volume: "AsyncVolume", offset: int, source: Source, advance: Advance) -> int:
+async def copy_in(volume: BlockVolume, offset: int, source: Source, advance: Advance) -> int:
     """Returns the number of bytes written, all of which are then durable."""
     room_bytes, written_bytes = room_after(volume, offset), 0
     if source.size_bytes is not None and source.size_bytes > room_bytes:
@@ -98,7 +99,7 @@ async def copy_in(volume: "AsyncVolume", offset: int, source: Source, advance: A
     if is_held:
         pieces = _held(pieces, source)
     try:
-        async with _Window(count) as window:
+        async with _Window(volume, count) as window:
             async for position, data in pieces:
                 await window.start(put(position, data))
                 written_bytes += len(data)
@@ -121,7 +122,7 @@ async def copy_in(volume: "AsyncVolume", offset: int, source: Source, advance: A
 
 
 async def copy_out(
-    volume: "AsyncVolume",
+    volume: BlockVolume,
     offset: int,
     length: int,
     write: Callable[[bytes], Awaitable[None]],
@@ -137,7 +138,7 @@ async def copy_out(
         await write(data)
         advance(len(data))
 
-    async with _Window(take) as window:
+    async with _Window(volume, take) as window:
         for span in _spans(offset, offset + length, volume.block_size):
             await window.start(volume.pread(*span))
     if not length:

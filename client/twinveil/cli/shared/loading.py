@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.cluster.opening import BlockVolume
 from twinveil.cli.terminal.output import warn
 from twinveil.cli.terminal.progress import steps
 
 if TYPE_CHECKING:
-    from twinveil import AsyncVolume
     from twinveil.files.catalogue.catalogue import Catalogue
 
 Load = Annotated[
@@ -23,7 +23,7 @@ Load = Annotated[
 _SUGGESTION = "note: --load would cost less traffic for this, but only on a new volume"
 
 
-def suggest_load(volume: "AsyncVolume", size_bytes: int | None) -> None:
+def suggest_load(volume: BlockVolume, size_bytes: int | None) -> None:
     """Only at a terminal, since a script may take any other output for a failure."""
     if size_bytes and sys.stderr.isatty() and volume.load_is_cheaper(size_bytes):
         warn(_SUGGESTION)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -35,16 +36,23 @@ def destroy(
 
     if key is not None and settings.volume is not None:
         raise ValueError("give --key or --volume, not both")
+    settings = replace(settings, takes_clusters=True)
     path = settings.existing_folder() if key is None else recovery_file(key)
     name = printable(str(path))
+    is_cluster = key is None and settings.is_cluster()
+    if is_cluster and skip_unreachable:
+        raise ValueError("every agent of a cluster volume must answer: none can be skipped")
     if not yes:
         _confirm(name, by_key=key is not None)
-    Volume.destroy(
-        path,
-        passphrase=settings.passphrase(from_keyring=key is None),
-        skip_unreachable=skip_unreachable,
-        timeout=settings.timeout,
-    )
+    passphrase, timeout = settings.passphrase(from_keyring=key is None), settings.timeout
+    if is_cluster:
+        from twinveil.cluster import ClusterVolume
+
+        ClusterVolume.destroy(path, passphrase=passphrase, timeout=timeout)
+    else:
+        Volume.destroy(
+            path, passphrase=passphrase, skip_unreachable=skip_unreachable, timeout=timeout
+        )
     if key is None:
         _forget(path)
     lines = [f"Destroyed the volume of {name}."]

@@ -4,22 +4,22 @@ import asyncio
 import math
 import signal
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.options import Rate
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.cluster.opening import BlockVolume, Dask, with_blocks, with_dask_options
 from twinveil.cli.terminal.output import warn
 from twinveil.frontends.nbd import listening
 
-if TYPE_CHECKING:
-    from twinveil import AsyncVolume
 
-
+@with_dask_options
 def nbd(
     settings: Settings,
+    dask: Dask,
     socket: Annotated[
         Path | None,
         typer.Option(metavar="PATH", readable=False, help="Listen on this owner-only Unix socket."),
@@ -49,7 +49,7 @@ def nbd(
     else:
         raise ValueError("say where to listen: give either --socket PATH or --port NUMBER")
 
-    async def serve(volume: "AsyncVolume") -> None:
+    async def serve(volume: BlockVolume) -> None:
         from twinveil.frontends.nbd.server import Server
 
         server, loop = Server(volume, read_only=read_only, warn=warn), asyncio.get_running_loop()
@@ -67,4 +67,5 @@ def nbd(
 
     settings.existing_folder()
     with place as listener:  # first, so that a bad place is refused before the passphrase prompt
-        settings.updated({"rate": rate}).with_default_timeout(math.inf).run(serve, checkpoint_every)
+        patient = settings.updated({"rate": rate}).with_default_timeout(math.inf)
+        with_blocks(patient, dask, serve, checkpoint_every)

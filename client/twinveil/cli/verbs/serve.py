@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from twinveil.cli.checkpointing import CheckpointEvery
-from twinveil.cli.options import duration_option, size_option
+from twinveil.cli.options import Rate, duration_option, size_option
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.file_verbs import with_files
 from twinveil.cli.terminal.output import warn
@@ -52,6 +52,7 @@ def serve(
         typer.Option(case_sensitive=False, metavar="LEVEL", help="debug, info, warning or error."),
     ] = Level.info,
     checkpoint_every: CheckpointEvery = None,
+    rate: Rate = None,
 ) -> None:
     """Serve the volume's files over S3. Top-level folders are buckets.
 
@@ -97,7 +98,7 @@ def serve(
         stopped = True
 
     try:
-        with_files(settings, work, checkpoint_every)
+        with_files(settings.updated({"rate": rate}), work, checkpoint_every)
     except KeyboardInterrupt as signalled:
         # A signal is the usual way to stop. It is a failure only if it hides one.
         if stopped and isinstance(signalled.__context__, Exception):

@@ -3,5 +3,6 @@
 connection   the scheduler, and the rule on TLS
 remote       calls to one actor
 local        the default cluster, which all balancers of one folder share
+schedulers   the one that the command remembers
 local_main   the process that runs it
 """

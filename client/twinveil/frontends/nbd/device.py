@@ -8,12 +8,18 @@ cached, and nothing is skipped for being zero or never written.
 import asyncio
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING, Union
 
 from twinveil import Access, AsyncVolume, TwinveilError
 from twinveil.frontends.nbd.allowance import Allowance
 from twinveil.frontends.nbd.export import Export
 from twinveil.frontends.nbd.parser import Request
 from twinveil.frontends.nbd.wire import Command, Errno
+
+if TYPE_CHECKING:
+    from twinveil.cluster import AsyncClusterVolume
+
+BlockVolume = Union[AsyncVolume, "AsyncClusterVolume"]
 
 # As much as a volume works on at once.
 _WINDOW_ACCESSES = 2048
@@ -37,7 +43,7 @@ class Outcome:
 class Device:
     """The volume as all connections share it."""
 
-    def __init__(self, volume: AsyncVolume, read_only: bool, warn: Callable[[str], None]) -> None:
+    def __init__(self, volume: BlockVolume, read_only: bool, warn: Callable[[str], None]) -> None:
         self._volume = volume
         self._read_only = read_only
         self._warn = warn

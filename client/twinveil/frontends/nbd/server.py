@@ -5,9 +5,9 @@ import contextlib
 import socket
 from collections.abc import Callable
 
-from twinveil import AsyncVolume, TwinveilError, WrongContentsError
+from twinveil import TwinveilError, WrongContentsError
 from twinveil.frontends.nbd.connection import Connection
-from twinveil.frontends.nbd.device import Device
+from twinveil.frontends.nbd.device import BlockVolume, Device
 from twinveil.frontends.nbd.wire import ProtocolError
 from twinveil_protocol.support import awake
 
@@ -19,7 +19,7 @@ _WATCH_SECONDS = 0.5
 class Server:
     def __init__(
         self,
-        volume: AsyncVolume,
+        volume: BlockVolume,
         *,
         read_only: bool,
         warn: Callable[[str], None],

@@ -1,0 +1,155 @@
+"""For the verbs that work on a cluster volume: how to reach Dask, and opening either kind."""
+
+import inspect
+import os
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, Union
+
+import typer
+
+from twinveil.cli.checkpointing import checkpointing
+from twinveil.cli.settings import Settings
+from twinveil_protocol.support.human import cited
+
+if TYPE_CHECKING:
+    from twinveil import AsyncVolume
+    from twinveil.cluster import AsyncClusterVolume
+    from twinveil.cluster.runtime.schedulers import NamedScheduler
+
+T = TypeVar("T")
+BlockVolume = Union["AsyncVolume", "AsyncClusterVolume"]
+
+LOCAL = "local"
+
+
+def _file(help: str) -> Any:
+    return typer.Option(metavar="FILE", help=help)
+
+
+@dataclass(frozen=True)
+class Dask:
+    """Each field is an option of the verbs that `with_dask_options` marks."""
+
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="For a cluster volume: Dask's scheduler, or `local` for workers on this machine. "
+            "[default: as at `cluster init`]",
+        ),
+    ] = None
+    tls_ca_file: Annotated[str | None, _file("The certificate that signed Dask's.")] = None
+    tls_cert: Annotated[str | None, _file("This client's certificate, for Dask.")] = None
+    tls_key: Annotated[str | None, _file("Its private key, unless that file has it.")] = None
+
+    def named(self) -> "NamedScheduler | None":
+        """Checks what it can before the passphrase is asked for. None is a local cluster."""
+        from twinveil.cluster.runtime.connection import check_private
+        from twinveil.cluster.runtime.schedulers import NamedScheduler
+
+        files = [_existing(name) for name in (self.tls_ca_file, self.tls_cert, self.tls_key)]
+        if self.scheduler is None or self.scheduler == LOCAL:
+            if any(files):
+                raise ValueError("the TLS files are for a scheduler: give --scheduler ADDRESS too")
+            return None
+        scheme, _, place = self.scheduler.strip().rpartition("://")
+        host, _, port = place.rstrip("/").rpartition(":")
+        if scheme not in ("", "tcp", "tls", "ws", "wss") or not host or not _is_port(port):
+            raise ValueError(
+                f"--scheduler takes an address such as tls://HOST:8786, not {cited(self.scheduler)}"
+            )
+        if any(files) and scheme in ("tcp", "ws"):
+            raise ValueError(f"TLS files need a tls:// address, not {cited(self.scheduler)}")
+        address = f"{scheme or ('tls' if any(files) else 'tcp')}://{host}:{port}"
+        check_private(address, "the scheduler")
+        return NamedScheduler(address, *files)
+
+
+def _is_port(text: str) -> bool:
+    return text.isascii() and text.isdigit() and len(text) <= 5 and 0 < int(text) < 2**16
+
+
+def _existing(name: str | None) -> str | None:
+    if name is None:
+        return None
+    with open(path := os.path.abspath(os.path.expanduser(name)), "rb"):
+        return path
+
+
+def with_dask_options(verb: Callable[..., None]) -> Callable[..., None]:
+    """Typer reads options off a signature, so the verb's `dask` is swapped for its fields."""
+    fields = inspect.signature(Dask).parameters
+    own = [x for x in inspect.signature(verb).parameters.values() if x.name != "dask"]
+
+    @wraps(verb)
+    def command(settings: Settings, **values: Any) -> None:
+        dask = Dask(**{name: values.pop(name) for name in fields})
+        verb(replace(settings, takes_clusters=True), dask=dask, **values)
+
+    command.__signature__ = inspect.Signature([*own, *fields.values()])  # type: ignore[attr-defined]
+    return command
+
+
+def client_for(scheduler: "NamedScheduler | None") -> str | None:
+    """What to pass as `client`."""
+    if scheduler is None:
+        return None
+    scheduler.configure_dask()
+    return scheduler.address
+
+
+def with_cluster(
+    settings: Settings,
+    dask: Dask,
+    work: Callable[["AsyncClusterVolume"], Awaitable[T]],
+    checkpoint_every: float | None = None,
+    *,
+    remember: bool = False,
+) -> T:
+    """As `Settings.run`. The command is one more balancer, beside any others."""
+    from twinveil.cluster import AsyncClusterVolume
+    from twinveil.cluster.runtime import schedulers
+    from twinveil_protocol.support.event_loop import run_in_loop
+
+    folder, scheduler, passphrase = settings.existing_folder(), dask.named(), settings.passphrase()
+    if dask.scheduler is None:
+        scheduler = schedulers.remembered(folder, passphrase)
+    client = client_for(scheduler)
+
+    async def hold() -> T:
+        opening = AsyncClusterVolume.open(
+            folder, passphrase=passphrase, client=client, timeout=settings.timeout
+        )
+        async with opening as volume:
+
+            async def accesses() -> int:
+                return volume.stats().accesses  # those of `status` may be a second old
+
+            async with checkpointing(volume, checkpoint_every, accesses):
+                return await work(volume)
+
+    result = run_in_loop(hold())
+    if remember:
+        schedulers.remember(scheduler, folder, passphrase)
+    return result
+
+
+def with_blocks(
+    settings: Settings,
+    dask: Dask,
+    work: Callable[[BlockVolume], Awaitable[T]],
+    checkpoint_every: float | None = None,
+) -> T:
+    """Run `work` on a volume of either kind."""
+    folder = settings.existing_folder()
+    if not settings.is_cluster():
+        if dask != Dask():
+            raise ValueError(
+                f"--scheduler and its TLS files are for a cluster volume, not {folder}"
+            )
+        return settings.run(work, checkpoint_every)
+    if settings.rate is not None:
+        raise ValueError("a cluster volume cannot keep a constant rate: leave --rate out")
+    return with_cluster(settings, dask, work, checkpoint_every)
