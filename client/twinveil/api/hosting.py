@@ -6,9 +6,6 @@ from typing import Any
 from twinveil.api.async_volume import AsyncVolume
 from twinveil.engine.calls import own_timeout
 
-_LEAST_WINDOW = 16
-_SHARE_OF_WINDOW = 4
-
 
 async def connect(volume: AsyncVolume) -> None:
     """Do what `connect=False` left out. A pause would show in a constant rate, which needs none."""
@@ -41,9 +38,8 @@ def facts(volume: AsyncVolume) -> dict[str, Any]:
     }
 
 
-def fair_window(volume: AsyncVolume) -> int:
-    """How many accesses to have under way, so that the link is busy but a newcomer waits little."""
+def window(volume: AsyncVolume) -> int:
+    """How many accesses must be under way to keep the volume busy."""
     state = volume._engine.state
-    if state.pace is not None:  # those of a second
-        return max(1, min(int(state.pace.rate), state.parameters.window))
-    return max(_LEAST_WINDOW, state.parameters.window // _SHARE_OF_WINDOW)
+    most = state.parameters.window * 9 // 8  # so that some always wait for room
+    return most if state.pace is None else max(2, min(int(state.pace.rate), most))

@@ -39,7 +39,7 @@ def serve_here(folder, monkeypatch, memory=None):
     monkeypatch.setattr(Visit, "to_service", visit)
     if memory is not None:
         monkeypatch.setattr(hosting, "facts", _facts)
-        monkeypatch.setattr(hosting, "fair_window", lambda _: 512)
+        monkeypatch.setattr(hosting, "window", lambda _: 512)
         monkeypatch.setattr(hosting, "connect", lambda _: asyncio.sleep(0))
 
 

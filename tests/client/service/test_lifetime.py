@@ -66,7 +66,7 @@ def test_a_killed_user_leaves_nothing_held_and_the_last_leaves_it_closed_in_orde
 
 
 def test_after_a_killed_service_new_calls_get_another_and_open_files_fail(cli):
-    with Fs(cli.folder, passphrase=PASSPHRASE, rate=400) as fs:
+    with Fs(cli.folder, passphrase=PASSPHRASE) as fs:
         fs.pipe_file("/kept", noise(9 * BLOCK))
         reading, writing = fs.open("/kept"), fs.open("/lost", "wb", block_size=1)
         writing.write(noise(130 * BLOCK))
@@ -77,9 +77,15 @@ def test_after_a_killed_service_new_calls_get_another_and_open_files_fail(cli):
                 use()
         reading.close()
         assert fs.cat("*") == {"/kept": noise(9 * BLOCK), "/later": noise(140 * BLOCK, 1)}
-        assert json.loads(cli("status", "--json").stdout)["rate"] == 400
         kill_service(cli.folder, signal.SIGTERM)
         assert os.listdir(cli.folder) == ["state.db"]
+
+
+def test_a_constant_rate_comes_back_by_itself_after_a_killed_service(cli):
+    with Fs(cli.folder, passphrase=PASSPHRASE, rate=20):
+        kill_service(cli.folder)
+        wait_until(lambda: services(cli.folder), "the next service")
+        assert json.loads(cli("status", "--json").stdout)["rate"] == 20
 
 
 def test_in_an_outage_each_user_has_its_own_time_out_and_names_can_be_listed(tmp_path, caplog):

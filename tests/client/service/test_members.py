@@ -121,7 +121,7 @@ def test_a_small_transfer_waits_for_no_more_than_a_turn_of_each_member():
 
     async def scenario():
         nonlocal is_open
-        turns = Turns(Volume(), 64)
+        turns = Turns(Volume(), 64, ["gateway"])
         calls = [turns.access("gateway", n, [Access(n)] * 128) for n in (0, 1, 2) for _ in range(9)]
         calls += [turns.access("other", 0, [Access(3)]), turns.access("gateway", 4, [Access(4)])]
         turns.access("other", 5, [Access(5, b"given up")]).cancel()

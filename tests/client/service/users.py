@@ -57,4 +57,4 @@ def services(folder):
 def kill_service(folder, number=signal.SIGKILL):
     (pid,) = services(folder)
     os.kill(pid, number)
-    wait_until(lambda: not services(folder), "the service's end")
+    wait_until(lambda: pid not in services(folder), "the service's end")

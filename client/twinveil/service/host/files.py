@@ -90,7 +90,7 @@ class SharedFiles:
         self.catalogue = Catalogue(volume, records)
         self.members = set[Member]()
         self.locks = {"commit": Lock(), "append": Lock()}
-        self.turns = Turns(volume, hosting.fair_window(volume))
+        self.turns = Turns(volume, hosting.window(volume), self.members)
         self.not_loading = asyncio.Event()
         self.not_loading.set()
         self._replaced = set[Replaced]()

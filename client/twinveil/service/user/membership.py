@@ -1,13 +1,16 @@
 """A process's use of the service. It outlasts the service itself, by starting the next one."""
 
 import asyncio
+import contextlib
 from dataclasses import replace
 from typing import Self
 
-from twinveil import VolumeClosedError
+from twinveil import TwinveilError, VolumeClosedError
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.service.user.replica import Replica
 from twinveil.service.user.visit import Terms, Visit
+
+_RETRY_SECONDS = 1
 
 
 class Membership:
@@ -21,6 +24,7 @@ class Membership:
         self._joined: tuple[Visit, Replica] | None = None
         self._joining = asyncio.Lock()
         self._closed = False
+        self._restarting: asyncio.Task[None] | None = None
 
     async def latest(self) -> Catalogue:
         return (await self._current())[1]
@@ -52,7 +56,22 @@ class Membership:
         except BaseException:
             await visit.leave()
             raise
+        if replica.volume.status().rate is not None:
+            visit.link.lost.add_done_callback(self._restart_soon)
         return visit, replica
+
+    def _restart_soon(self, _: object) -> None:
+        """If a constant rate came back only with the next use, that would show the use."""
+
+        async def restart() -> None:
+            while not self._closed:
+                with contextlib.suppress(TwinveilError, OSError):
+                    await self._current()
+                    return
+                await asyncio.sleep(_RETRY_SECONDS)
+
+        if not self._closed and (self._restarting is None or self._restarting.done()):
+            self._restarting = asyncio.create_task(restart())
 
     async def require_rate(self, rate: float) -> None:
         """For a later user in the same process."""
@@ -69,6 +88,8 @@ class Membership:
 
     async def close(self) -> None:
         self._closed = True
+        if self._restarting is not None:
+            self._restarting.cancel()
         async with self._joining:
             if self._joined is not None:
                 await self._joined[0].leave()
