@@ -22,6 +22,7 @@ from twinveil.errors import (
 )
 
 if TYPE_CHECKING:
+    from twinveil.access import Access
     from twinveil.api.async_volume import AsyncVolume
     from twinveil.api.estimate import Estimate, Prices, estimate_volume
     from twinveil.api.reports import AgentInfo, Stats, Status
@@ -29,14 +30,13 @@ if TYPE_CHECKING:
     from twinveil.fleet.balancing import AgentLoad, Rebalance
     from twinveil.fleet.diagnosis import Diagnosis, Finding
     from twinveil.oram.parameters import Tuning
-    from twinveil.oram.plans import Access
     from twinveil.recovery.check import Check, Damage
     from twinveil.recovery.new_volume import Recovery
     from twinveil.recovery.repair import Repair
 
 # Loaded on first use, so that `twinveil --help` does not wait for numpy and aiohttp.
 _HOMES = {
-    "Access": "oram.plans",
+    "Access": "access",
     "AgentInfo": "api.reports",
     "AsyncVolume": "api.async_volume",
     "Check": "recovery.check",

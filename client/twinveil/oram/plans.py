@@ -1,4 +1,4 @@
-"""Accesses, which callers ask for, and plans, which say how an access or a merge is carried out.
+"""Plans, which say how an access or a merge is carried out.
 
 A plan holds every choice. It is made once, and resent unchanged until it is done (rule 4).
 A plan's encoded size depends only on the shapes of its levels.
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import msgpack
 import numpy as np
 
+from twinveil.access import Access as Access
 from twinveil.oram.slot_map import PartitionMaps
 
 NONCE_BYTES = 16
@@ -18,39 +19,6 @@ NONCE_BYTES = 16
 _READ = struct.Struct("<BIQii?12s")
 _SLOT = struct.Struct("<IIBBiIq")
 _READ_KIND, _MERGE_KIND = 0, 1
-
-
-@dataclass(frozen=True, slots=True)
-class Access:
-    """One oblivious access. To the clouds, all of these look the same:
-
-    - `Access(7)` reads block 7.
-    - `Access(7, data, offset)` writes `data` at `offset` within it.
-    - `Access(7, discard=True)` forgets it, so that it reads as zeros.
-    - `Access(None)` is a dummy, which touches no block.
-
-    Attributes:
-        block_id: The block, or None for a dummy.
-        data: What to write, or None.
-        offset: Where in the block `data` starts, in bytes.
-        discard: Whether to forget the block.
-    """
-
-    block_id: int | None
-    data: bytes | None = field(default=None, repr=False)
-    offset: int = 0
-    discard: bool = False
-
-    @property
-    def changes(self) -> bool:
-        """Whether it writes or discards."""
-        return self.data is not None or self.discard
-
-    def apply(self, block: bytes) -> bytes:
-        """The block with this access's data written into it."""
-        data = self.data or b""
-        return b"".join((block[: self.offset], data, block[self.offset + len(data) :]))
-
 
 DUMMY = Access(None)
 

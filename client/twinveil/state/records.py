@@ -6,14 +6,17 @@ checkpoint. `twinveil.oram.faults.padding` gives that size: a floor, or a step a
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import msgpack
 
 from twinveil.errors import VolumeFullError
 from twinveil.oram.faults.padding import records_step_bytes
 from twinveil.state.database import Table
-from twinveil.state.journal import Journal
 from twinveil_protocol.support.human import format_size
+
+if TYPE_CHECKING:  # a user of the service needs only `RecordCopy`, and is quicker without it
+    from twinveil.state.journal import Journal
 
 _OVERHEAD_BYTES = 24  # no less than a record's framing in a checkpoint
 STEP_ROW = 16  # in the table META
@@ -101,7 +104,7 @@ class RecordCopy(RecordValues):
 
 
 class Records(RecordValues):
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: "Journal") -> None:
         super().__init__()
         # Is told each key that is about to change, and whether it has a value.
         self.on_change: Callable[[list[tuple[bytes, bool]]], None] = lambda _: None

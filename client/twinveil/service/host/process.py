@@ -5,7 +5,6 @@ The last three are descriptors from the user that starts it. The passphrase come
 
 import asyncio
 import contextlib
-import gc
 import logging
 import os
 import resource
@@ -30,7 +29,6 @@ _MOST_DESCRIPTORS = 2**16
 
 def main() -> None:
     folder, (link, errors, *claimed) = Path(sys.argv[1]), map(int, sys.argv[2:])
-    gc.freeze()
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):

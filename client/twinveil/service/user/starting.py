@@ -6,10 +6,14 @@ import socket
 import subprocess
 import sys
 import threading
+from importlib.util import find_spec
+from pathlib import Path
 
 from twinveil import TwinveilError
 from twinveil.doorway import Claim
 from twinveil_protocol.support import descriptors
+
+_PACKAGES = "twinveil", "twinveil_agent", "twinveil_checksum", "twinveil_protocol"
 
 
 class ServiceProcess:
@@ -61,9 +65,10 @@ def _environment(passphrase: str) -> dict[str, str]:
     """Without the passphrase, and with paths that mean the same from another folder."""
     found = {k: v for k, v in os.environ.items() if k != "TWINVEIL_PASSPHRASE" and v != passphrase}
     # This program may have found Twinveil by a path of its own, as a zipped application does.
-    roots = [sys.modules[name].__path__[0] for name in ("twinveil", "twinveil_protocol")]
+    origins = (spec.origin for name in _PACKAGES if (spec := find_spec(name)))
+    roots = (str(Path(origin).parents[1]) for origin in origins if origin)
     paths = found["PYTHONPATH"].split(os.pathsep) if found.get("PYTHONPATH") else []
-    paths += [x for x in map(os.path.dirname, roots) if os.path.basename(x) != "site-packages"]
+    paths += [root for root in roots if not root.endswith(("/site-packages", "/dist-packages"))]
     found.setdefault("OPENBLAS_NUM_THREADS", "1")  # they would only spin
     if paths:
         found["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(map(os.path.abspath, paths)))
