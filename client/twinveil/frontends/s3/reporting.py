@@ -1,5 +1,6 @@
 """What logs and metrics may show: no user, bucket, key or secret."""
 
+import logging
 from collections.abc import Iterator, Sized
 
 from prometheus_client.core import Metric
@@ -15,6 +16,13 @@ from twinveil_protocol.serving.metrics import ServerMetrics
 class JsonFormatter(logs.JsonFormatter):
     own = "twinveil"
     fields = ("release", "address", "admin_address", "count", "reason", "detail")
+
+    def format(self, record: logging.LogRecord) -> str:
+        """The volume's own warnings are of agents and checkpoints, and know of no file or user."""
+        if record.name == self.own:
+            given = {"msg": "volume warning", "args": (), "detail": record.getMessage()}
+            record = logging.makeLogRecord(vars(record) | given)
+        return super().format(record)
 
 
 class Metrics(ServerMetrics):

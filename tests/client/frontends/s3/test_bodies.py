@@ -188,6 +188,16 @@ def test_a_put_that_stops_changes_nothing(gateway, s3, bucket, monkeypatch, leav
     assert read(s3, bucket, "k") == b"old"
 
 
+def test_a_caller_hears_from_a_slow_put_a_few_times(gateway, s3, bucket, monkeypatch):
+    monkeypatch.setattr(body, "_REASSURE_SECONDS", 0.001)
+    monkeypatch.setattr(gateway.volume, "before_access", lambda: asyncio.sleep(0.3))
+    s3.put_object(Bucket=bucket, Key="k", Body=b"boto3 passes over them")
+    headers = gateway.signed("PUT", f"/{bucket}/k", b"a", {"Expect": "100-continue"})
+    link = gateway.begin("PUT", f"/{bucket}/k", b"a", headers | {"Connection": "close"})
+    with contextlib.closing(link), link.sock.makefile("rb") as answers:
+        assert answers.read().startswith(b"HTTP/1.1 100 Continue\r\n\r\n" * 5 + b"HTTP/1.1 200")
+
+
 def test_connections_past_the_limit_are_told_to_slow_down():
     with contextlib.closing(InMemory(MemoryVolume(9), most_connections=2)) as gateway:
         links = [gateway.begin("GET", "/", b"", gateway.signed("GET", "/")) for _ in range(2)]

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import socket
 
 import pytest
@@ -14,6 +15,7 @@ from tests.client.frontends.s3.histories import is_linearizable, run_callers
 from tests.client.frontends.s3.serving import Served, add_user, admin, keys_in, read, refused
 from tests.client.service.users import kill_service
 from tests.support.processes import AgentProcess
+from twinveil.frontends.s3.reporting import JsonFormatter
 
 
 @pytest.fixture
@@ -126,6 +128,15 @@ def test_over_tls_what_was_acknowledged_survives_a_kill(cli, tmp_path):
     with contextlib.closing(Served(cli, key, *options)) as served:
         s3 = served.client(verify=trusted)
         assert (keys_in(s3, "bucket"), read(s3, "bucket", "k")) == (["k", "later"], noise(70_000))
+
+
+def test_the_log_quotes_the_volumes_warnings_and_no_other_text():
+    def line(logger):
+        record = logging.LogRecord(logger, logging.WARNING, "x.py", 1, "at %s", ("text",), None)
+        return JsonFormatter().format(record)
+
+    assert '"event": "volume warning", "detail": "at text"' in line("twinveil")
+    assert "text" not in line("aiohttp.server") + line("twinveil.frontends.s3.gateway")
 
 
 def test_a_place_that_is_unsafe_or_taken_is_refused(cli, tmp_path):

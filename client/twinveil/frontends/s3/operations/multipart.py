@@ -68,9 +68,9 @@ async def upload_part(call: Call) -> web.StreamResponse:
     _part_number(call)
     upload = upload_of(call, call.tree)
     body = Body(call.request, call.signer, upload.algorithm)
-    part = await _store_part(
-        call, upload, partial(call.receive, body), body.size_bytes, body.digests
-    )
+    with body.reassuring():
+        fill = partial(call.receive, body)
+        part = await _store_part(call, upload, fill, body.size_bytes, body.digests)
     checksum = part.description.checksum
     headers = {"ETag": part.description.quoted_etag, **(checksum.header if checksum else {})}
     return call.answer.plain(200, headers)

@@ -38,9 +38,10 @@ async def put_object(call: Call) -> web.StreamResponse:
         catalogue.volume, catalogue.draft(), (body.size_bytes or 0) // catalogue.volume.block_size
     )
     fill, transfers = partial(call.receive, body), call.shared.transfers
-    async with transfers.stored(catalogue, fill, body.size_bytes, empty_content(), 0) as content:
-        description = Description(body.digests.etag, headers, body.digests.checksum)
-        async with call.editing() as edit:
+    storing = transfers.stored(catalogue, fill, body.size_bytes, empty_content(), 0)
+    with body.reassuring():
+        async with storing as content, call.editing() as edit:
+            description = Description(body.digests.etag, headers, body.digests.checksum)
             store(call, edit, described(content, description))
     checksum = metadata.checksum_headers(description.checksum)
     return call.answer.plain(200, {"ETag": description.quoted_etag, **checksum})

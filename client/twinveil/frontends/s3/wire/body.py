@@ -1,9 +1,10 @@
 """A request's body, in pieces, checked against all that the headers promise of it."""
 
 import asyncio
+import contextlib
 import hashlib
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 
 from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError
@@ -20,6 +21,9 @@ MOST_XML_BYTES = 4 * 2**20
 SILENCE_SECONDS = 60
 
 _PIECE_BYTES = 2**17
+_BUFFERED_BYTES = 2**24  # about the most that the sockets at both ends hold
+_REASSURE_SECONDS = 45
+_MOST_REASSURANCES = 4  # older releases of Go take five interim answers in all
 _SIGNED_CHUNKS = (f"STREAMING-{ALGORITHM}-PAYLOAD", f"STREAMING-{ALGORITHM}-PAYLOAD-TRAILER")
 _UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
 _DECODED_LENGTH = "x-amz-decoded-content-length"
@@ -118,12 +122,41 @@ class Body:
         while data := await self._read():
             yield data
 
+    async def _say_continue(self) -> None:
+        http = self._request.http
+        if (
+            http.version == HttpVersion11
+            and http.headers.get("Expect", "").lower() == "100-continue"
+        ):
+            with contextlib.suppress(ConnectionError):  # the next read says so
+                await http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            http.writer.output_size = 0  # the answer itself has not begun
+
+    @contextlib.contextmanager
+    def reassuring(self) -> Iterator[None]:
+        """While the body's end is being stored, say "100 Continue" again now and then.
+
+        Sockets buffer megabytes, so a caller has sent all long before a busy volume has taken it.
+        With no word for a minute, boto3 would give up and send it all again.
+        """
+
+        async def repeat() -> None:
+            left = _MOST_REASSURANCES
+            while left:
+                await asyncio.sleep(_REASSURE_SECONDS)
+                if (self.size_bytes or 0) - self.received_bytes <= _BUFFERED_BYTES:
+                    left -= 1
+                    await self._say_continue()
+
+        task = asyncio.create_task(repeat())
+        try:
+            yield
+        finally:
+            task.cancel()
+
     async def pieces(self) -> AsyncIterator[bytes]:
         """A caller that waits for leave to send the body gets it only now."""
-        http = self._request.http
-        if http.version == HttpVersion11 and expects_leave(http):
-            await http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            http.writer.output_size = 0  # the answer itself has not begun
+        await self._say_continue()
         sha256, gathered = hashlib.sha256(), bytearray()
         async for data in self._chunks.pieces() if self._chunks else self._plain_pieces():
             self.received_bytes += len(data)
@@ -154,7 +187,3 @@ class Body:
         given = checksums.given_in(trailer) or self._checksum
         if given and checksums.well_formed(given) != self.digests.checksum:
             raise S3Error("BadDigest", f"The {given.algorithm} does not match the body.")
-
-
-def expects_leave(http: web.BaseRequest) -> bool:
-    return http.headers.get("Expect", "").lower() == "100-continue"
