@@ -70,7 +70,7 @@ def cli(tmp_path_factory, dask, cluster_agents):
     return cli
 
 
-def test_write_nbd_read_and_status_share_it_through_the_remembered_scheduler(cli, dask, tmp_path):
+def test_write_nbd_and_read_share_it_through_the_remembered_scheduler(cli, dask, tmp_path):
     (address, files), copy = dask, tmp_path / "copy"
     with cli.started("nbd", "--port=0", "--json") as server:
         cli("write", "-", "--offset=1000", input=DATA)
@@ -78,8 +78,6 @@ def test_write_nbd_read_and_status_share_it_through_the_remembered_scheduler(cli
         subprocess.run(["qemu-io", "-f", "raw", "-c", "write -P 7 0 1000", uri], check=True)
         cli("read", copy, "--length=51000", "--scheduler", address.removeprefix("tls://"), *files)
         assert copy.read_bytes() == b"\7" * 1000 + DATA
-        shown = cli("cluster", "status").stdout.decode()
-        assert shown.count("tls://127.0.0.1:") == 2 and "Warning" not in shown
         server.send_signal(signal.SIGTERM)
         assert (server.wait(), server.stderr.read()) == (0, b"")
 

@@ -32,6 +32,7 @@ SHOWN = {
     "twinveil mount files": ["Mounted on", "buy milk\nand bread\n"],
     "twinveil users add alice": ["feed the cat\n", "Removed alice."],
     "qemu-img compare": ["Images are identical"],
+    "twinveil cluster status": ["Shards   ", "Wrote 6 bytes", "\n1      tls://127.0.0.1:"],
     "cat files/hello.txt": ["hello"],
 }
 # An example must not reach these from a test, whether or not it has been listed in NOT_RUN.

@@ -6,19 +6,13 @@ import time
 
 import pytest
 
-from tests.support.processes import running_agents, wait_until
+from tests.support.processes import wait_until
 from twinveil import AsyncVolume, LoadError, Volume, VolumeFullError, estimate_volume
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.rate.pace import Pace
 
 PASSPHRASE = "a constant rate"
 MIB = 2**20
-
-
-@pytest.fixture(scope="module")
-def agents(tmp_path_factory):
-    with running_agents(tmp_path_factory.mktemp("agents")) as agents:
-        yield agents
 
 
 @pytest.fixture

@@ -31,7 +31,7 @@ def cluster_status(
     async def look(volume: "AsyncClusterVolume") -> "ClusterStatus":
         return volume.status()
 
-    found = with_cluster(settings, dask, look, remember=remember)
+    found = with_cluster(settings, dask, look, remember=remember, may_lose=False)
     agents = "local, so nothing is hidden from the owner of the workers' machine"
     if not found.local:
         agents = ", ".join(f"{x.address} (cloud {x.cloud})" for x in found.agents)

@@ -43,6 +43,8 @@ def status(settings: Settings) -> None:
         ("Failed checks", f"{found.failed_checks}{_SEE_DOCTOR if found.failed_checks else ''}"),
         ("Repairs", found.repairs),
     ]
+    if found.rate is not None:
+        rows.append(("Constant rate", f"{found.rate:,.10g} accesses a second"))
     if found.unfinished_load:
         rows.append(("Load", "unfinished: see `twinveil load --help`"))
     rows += [

@@ -1,6 +1,7 @@
 """For the verbs that work on a cluster volume: how to reach Dask, and opening either kind."""
 
 import inspect
+import math
 import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
@@ -107,8 +108,12 @@ def with_cluster(
     checkpoint_every: float | None = None,
     *,
     remember: bool = False,
+    may_lose: bool = True,
 ) -> T:
-    """As `Settings.run`. The command is one more balancer, beside any others."""
+    """As `Settings.run`. The command is one more balancer, beside any others.
+
+    Unless it `may_lose`, a shard whose disk is gone is not brought back at the cost of writes.
+    """
     from twinveil.cluster import AsyncClusterVolume
     from twinveil.cluster.runtime import schedulers
     from twinveil_protocol.support.event_loop import run_in_loop
@@ -117,10 +122,11 @@ def with_cluster(
     if dask.scheduler is None:
         scheduler = schedulers.remembered(folder, passphrase)
     client = client_for(scheduler)
+    patience: dict[str, Any] = {} if may_lose else {"lost_after": math.inf}
 
     async def hold() -> T:
         opening = AsyncClusterVolume.open(
-            folder, passphrase=passphrase, client=client, timeout=settings.timeout
+            folder, passphrase=passphrase, client=client, timeout=settings.timeout, **patience
         )
         async with opening as volume:
 
