@@ -72,6 +72,16 @@ def test_a_file_that_a_replica_still_shows_keeps_its_blocks(with_two):
     with_two(scenario)
 
 
+def test_a_refresh_brings_in_every_commit_that_has_returned(with_two):
+    async def scenario(reader, writer):
+        resume = stop(reader)
+        await put(writer, A, b"data")
+        resume()
+        assert (await reader.latest()).tree.find(A)
+
+    with_two(scenario)
+
+
 def test_blocks_taken_ahead_come_back_for_one_who_needs_them(with_two):
     async def scenario(one, other):
         await one.space.prepare(1)

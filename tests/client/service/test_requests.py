@@ -174,7 +174,7 @@ def test_a_holder_of_another_release_or_with_no_proof_counts_as_a_lock(tmp_path,
             with contextlib.closing(await Link().serve(Impostor()).open(connection)) as link:
                 greeting = {"version": version, "salt": "00", "challenge": "00"}
                 link.send_raw(doorway.packed_greeting(greeting))
-                await asking
+                await asyncio.wait_for(asking, 60)
 
     with pytest.raises(VolumeLockedError, match=text):
         asyncio.run(scenario())
