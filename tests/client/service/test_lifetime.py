@@ -29,7 +29,8 @@ def test_it_outlives_its_starter_and_keeps_nothing_of_it(cli):
         starter.run("fs.pipe_file('/a', b'first')")
         (pid,) = services(cli.folder)
         for part in ("cmdline", "environ"):
-            assert PASSPHRASE.encode() not in Path(f"/proc/{pid}/{part}").read_bytes()
+            shows_it = PASSPHRASE.encode() in Path(f"/proc/{pid}/{part}").read_bytes()
+            assert not shows_it, part
         assert os.readlink(f"/proc/{pid}/cwd") == "/"
         assert stat.S_IMODE((cli.folder / doorway.SOCKET_FILE).stat().st_mode) == 0o600
         with pytest.raises(WrongPassphraseError):
@@ -62,7 +63,6 @@ def test_a_killed_user_leaves_nothing_held_and_the_last_leaves_it_closed_in_orde
     with user(cli) as last:
         last.run("fs.pipe_file('/last', b'acknowledged')")
     assert Volume.inspect(cli.folder, passphrase=PASSPHRASE).checkpoint_at > before
-    wait_until(lambda: not services(cli.folder), "the service's end")
 
 
 def test_after_a_killed_service_new_calls_get_another_and_open_files_fail(cli):

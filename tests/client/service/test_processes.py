@@ -16,8 +16,10 @@ from tests.client.files.helpers import BLOCK, noise
 from tests.client.files.memory import assert_fs_tiled, files_of
 from tests.client.files.sync.rig import write
 from tests.client.frontends.s3.histories import KEYS, Step, is_linearizable
+from tests.client.service.users import services
 from twinveil import Volume, VolumeLockedError
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
+from twinveil.state.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -51,7 +53,8 @@ def test_a_pool_shares_a_pickled_file_system(cli, method, monkeypatch):
         assert_fs_tiled(fs)
         with pytest.raises(VolumeLockedError):
             Volume.open(cli.folder, passphrase=PASSPHRASE)
-    Volume.inspect(cli.folder, passphrase=PASSPHRASE)
+    Folder(cli.folder).release()  # which, unlike a `Volume`, waits for nobody
+    assert not services(cli.folder)
 
 
 def _step(fs, draw):

@@ -61,6 +61,13 @@ class Catalogue:
     def keep_still(self) -> None:
         """Show no commit of another process until this one's next refresh or commit."""
 
+    def watch_company(self, notice: Callable[[bool], float]) -> None:
+        """`notice` is told whether other processes use the volume, soon and at each change.
+
+        It returns for how many seconds a newcomer must wait.
+        """
+        notice(False)
+
     async def load_is_cheaper(self, size_bytes: int) -> bool:
         return self.volume.load_is_cheaper(size_bytes)
 

@@ -7,6 +7,7 @@ The files themselves are `twinveil.files.opened.posix`. Start at `operations`.
     binding       libfuse, whose threads hand each call to the event loop
     operations    what each call does
     hiding        files that are removed while they are open
+    name_cache    when the kernel may remember names
     page_cache    when the kernel may keep a file's pages
     status        what `stat` says, and owners
 """

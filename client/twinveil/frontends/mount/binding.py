@@ -166,22 +166,34 @@ class _Callbacks:
 
 
 def serve(
-    library: Any, folder: Path, read_only: bool, call: Call, ready: Callable[[], Any]
+    library: Any,
+    folder: Path,
+    read_only: bool,
+    call: Call,
+    ready: Callable[[], Any],
+    name_seconds: Callable[[], float],
 ) -> None:
     """Blocks until the folder is unmounted, or a call has used the library's `fuse_exit`."""
+    configs: list[Any] = []
+
+    def call_and_time_names(*arguments: Any) -> Any:
+        """libfuse reads its configuration anew for each answer."""
+        result = call(*arguments)
+        configs[0].entry_timeout = name_seconds()
+        return result
 
     def configure(connection: Any, config: Any) -> None:
         connection.want &= ~_CAP_AUTO_INVAL_DATA  # or each write would empty the kernel's cache
         connection.want &= ~_CAP_HANDLE_KILLPRIV  # the kernel clears set-user-ID bits
         config.nullpath_ok = config.readdir_ino = True
         config.attr_timeout = _CACHE_SECONDS
-        config.entry_timeout = 0  # another process may change any name
+        configs.append(config)
         ready()
 
     # mfusepy installs a callback only if this object has an attribute of its name.
     names = [name.removesuffix("_fuse_3") for name in vars(_Callbacks) if name[0] != "_"]
     wanted = SimpleNamespace(**dict.fromkeys(names, True), init_with_config=configure, use_ns=True)
-    mount = partial(type("Mount", (_Callbacks, library.FUSE), {}), library, call)
+    mount = partial(type("Mount", (_Callbacks, library.FUSE), {}), library, call_and_time_names)
     options: dict[str, object] = {"fsname": SUBTYPE, "subtype": SUBTYPE, "ro": read_only}
     if library.fuse_version_minor >= 12:  # before that, there was no limit
         options["max_threads"] = options["max_idle_threads"] = _MOST_THREADS

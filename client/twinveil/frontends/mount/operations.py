@@ -20,6 +20,7 @@ from twinveil.files.opened.fetching import ReadAhead
 from twinveil.files.opened.open_file import OpenFile
 from twinveil.files.opened.posix import PosixTree
 from twinveil.frontends.mount.hiding import Caller, HiddenFiles
+from twinveil.frontends.mount.name_cache import NameCache
 from twinveil.frontends.mount.page_cache import PageCache
 from twinveil.frontends.mount.status import entry_of, status_of, with_owner
 
@@ -27,7 +28,7 @@ Subject = VolumePath | int  # a path, or a handle
 
 _RENAME_NOREPLACE = 1  # which the kernel has checked
 _BY_HANDLE = {"read", "write", "flush", "fsync", "release", "lseek"}
-_LOOK_UPS = {"getattr", "opendir", "statfs"}  # one of which comes before any other call by path
+_LOOK_UPS = {"getattr", "open_cached", "opendir", "statfs"}  # with which a program's work begins
 
 
 @dataclass
@@ -43,7 +44,7 @@ class _Handle:
 class Operations:
     def __init__(self, tree: PosixTree, warn: Callable[[str], None]) -> None:
         self.tree, self._warn = tree, warn
-        self._pages = PageCache()
+        self.names, self._pages = NameCache(tree.catalogue), PageCache()
         self._block_size = tree.buffers.block_size
         self._hidden = HiddenFiles(self._remove_hidden)
         self._numbers = itertools.count(1)
@@ -78,6 +79,7 @@ class Operations:
         catalogue = await lost.catalogue.latest()
         if lost is self.tree and catalogue is not lost.catalogue:
             self.tree, self._pages = PosixTree(catalogue, lost.buffers.pad_to_bytes), PageCache()
+            self.names = NameCache(catalogue)
             for handle in self._handles.values():
                 handle.stale = True
             for path, error in (await lost.flush_all()).items():

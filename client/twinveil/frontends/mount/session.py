@@ -36,7 +36,10 @@ class Session:
         def announce() -> None:
             self._loop.call_soon_threadsafe(ready)
 
-        arguments = self._library, folder, read_only, self._call, announce
+        def name_seconds() -> float:
+            return self._operations.names.seconds()
+
+        arguments = self._library, folder, read_only, self._call, announce, name_seconds
         serving = asyncio.create_task(in_thread(binding.serve, *arguments))
         retrying = asyncio.create_task(self._retry_flushes())
         try:

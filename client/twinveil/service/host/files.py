@@ -44,6 +44,10 @@ class Member(Protocol):
 
     def start_afresh(self) -> None: ...
 
+    def tell_company(self) -> None: ...
+
+    async def expect_company(self) -> None: ...
+
 
 class Lock:
     """One that a member holds across calls."""

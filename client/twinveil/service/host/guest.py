@@ -105,6 +105,7 @@ class _Guest:
         if self._member is None:
             self._member = Member(self._link, files)
             self._link.serve(self, self._member)
+            await asyncio.gather(*(member.expect_company() for member in files.members))
         return files.catalogue.suspects.mask_keys
 
     def on_leave(self) -> Awaitable[bool]:

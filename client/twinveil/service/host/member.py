@@ -20,6 +20,7 @@ from twinveil.service.map_changes import rebuilt
 from twinveil_protocol.support import awake
 
 STOPPED_SECONDS = 10  # a member that is silent for so long, while others wait for it, is dropped
+_COMPANY_SECONDS = 2
 _MOST_BACKLOG_BYTES = 2**30
 _SPARE_SHARE = 64  # a member gets at most this part of the free blocks before it needs them
 
@@ -32,6 +33,7 @@ class Member:
         self._unconfirmed = deque[Replaced]()
         self._committing: asyncio.Future[Any] | None = None
         self._checking: asyncio.Task[None] | None = None
+        self._watches_company = False
         files.members.add(self)
         self.tell_commit(files.records, Replaced(unconfirmed=1), False)
         self.on_refresh()
@@ -45,6 +47,8 @@ class Member:
         if self._committing is not None:
             await asyncio.wait([self._committing])
         self._files.members.discard(self)
+        for other in self._files.members:
+            other.tell_company()
         for lock in self._files.locks.values():
             lock.release(self)
         self._reserved.release()
@@ -69,6 +73,21 @@ class Member:
 
     def on_confirm(self) -> None:
         self._files.confirm(self._unconfirmed.popleft())
+
+    def on_watch_company(self) -> None:
+        self._watches_company = True
+        self.tell_company()
+
+    def tell_company(self) -> None:
+        if self._watches_company:
+            self._link.tell("company", len(self._files.members) > 1)
+
+    async def expect_company(self) -> None:
+        """A mount may have to let the kernel's cache expire. If it is stopped, that does anyway."""
+        if self._watches_company:
+            with contextlib.suppress(TimeoutError, VolumeClosedError):
+                async with asyncio.timeout(_COMPANY_SECONDS):
+                    await asyncio.sleep(await self._link.ask("company", True))
 
     def on_intact(self, mask_key: bytes) -> None:
         self._files.catalogue.suspects.clear(Content(0, mask_key, None))

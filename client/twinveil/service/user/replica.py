@@ -99,6 +99,13 @@ class Replica(Catalogue):
     def keep_still(self) -> None:
         self._still = True
 
+    def watch_company(self, notice: Callable[[bool], float]) -> None:
+        self._notice_company = notice
+        self._link.tell("watch_company")
+
+    def on_company(self, is_shared: bool) -> float:
+        return self._notice_company(is_shared)
+
     def on_ping(self) -> None:
         """The answer shows that this process is running."""
 

@@ -9,6 +9,23 @@ from tests.client.cli.helpers import PASSPHRASE
 from tests.client.files.helpers import noise
 from tests.client.service.users import kill_service
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
+from twinveil.service import proof
+
+
+def test_a_newcomer_waits_for_the_names_that_the_kernel_has_cached(mount, monkeypatch):
+    top, derive = mount.start(), proof.derive_key
+
+    def look_once_more(*arguments):
+        key = derive(*arguments)
+        (top / "a").touch()
+        return key
+
+    Fs(mount.cli.folder, passphrase=PASSPHRASE).close()  # so that the service has its key
+    monkeypatch.setattr(proof, "derive_key", look_once_more)
+    with Fs(mount.cli.folder, passphrase=PASSPHRASE) as fs:
+        fs.rm("a")
+        assert not (top / "a").exists()
+    mount.stop()
 
 
 def test_each_sees_the_others_changes_at_once_and_neither_undoes_them(mount):
