@@ -8,7 +8,7 @@ import pytest
 
 from tests.client.files.helpers import noise
 from tests.client.files.memory import WIDTH
-from twinveil import Access, VolumeClosedError, VolumeFullError
+from twinveil import Access, LocalStateError, VolumeClosedError, VolumeFullError
 from twinveil.files.catalogue import block_map
 from twinveil.files.catalogue.branch import Branch
 from twinveil.files.streaming import get_span, put_stream
@@ -80,6 +80,12 @@ def test_a_refresh_brings_in_every_commit_that_has_returned(with_two):
         assert (await reader.latest()).tree.find(A)
 
     with_two(scenario)
+
+
+def test_a_record_of_a_later_release_is_refused_as_such(with_two, memory):
+    memory.records[b"f" + bytes(6) + b"name"] = b"\x91\x09"
+    with pytest.raises(LocalStateError, match="upgrade Twinveil"):
+        with_two(pytest.fail)
 
 
 def test_blocks_taken_ahead_come_back_for_one_who_needs_them(with_two):

@@ -10,6 +10,7 @@ import contextlib
 from collections import Counter
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 from twinveil import AsyncVolume, TwinveilError
@@ -91,13 +92,17 @@ class SharedFiles:
     def __init__(self, volume: AsyncVolume, records: dict[bytes, bytes]) -> None:
         self.volume = volume
         self.records = records  # as of the last commit that succeeded
-        self.catalogue = Catalogue(volume, records)
         self.members = set[Member]()
         self.locks = {"commit": Lock(), "append": Lock()}
         self.turns = Turns(volume, hosting.window(volume), self.members)
         self.not_loading = asyncio.Event()
         self.not_loading.set()
         self._replaced = set[Replaced]()
+
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        """It is made while the first member makes its replica, which takes as long."""
+        return Catalogue(self.volume, self.records)
 
     def facts(self) -> dict[str, object]:
         facts, now = hosting.facts(self.volume), asyncio.get_running_loop().time()

@@ -105,7 +105,10 @@ class _Guest:
         if self._member is None:
             self._member = Member(self._link, files)
             self._link.serve(self, self._member)
+            while self._link.unsent_bytes:
+                await asyncio.sleep(0.001)
             await asyncio.gather(*(member.expect_company() for member in files.members))
+        self._member.on_refresh()
         return files.catalogue.suspects.mask_keys
 
     def on_leave(self) -> Awaitable[bool]:

@@ -28,7 +28,7 @@ _SPARE_SHARE = 64  # a member gets at most this part of the free blocks before i
 class Member:
     def __init__(self, link: Link, files: SharedFiles) -> None:
         self._link, self._files = link, files
-        self._reserved = Reservation(self._space)
+        self._reservation: Reservation | None = None
         self._holds: dict[bytes, Hold] = {}  # by the root's value
         self._unconfirmed = deque[Replaced]()
         self._committing: asyncio.Future[Any] | None = None
@@ -36,7 +36,11 @@ class Member:
         self._watches_company = False
         files.members.add(self)
         self.tell_commit(files.records, Replaced(unconfirmed=1), False)
-        self.on_refresh()
+
+    @property
+    def _reserved(self) -> Reservation:
+        self._reservation = self._reservation or Reservation(self._space)
+        return self._reservation
 
     @property
     def _space(self) -> Space:
@@ -51,14 +55,15 @@ class Member:
             other.tell_company()
         for lock in self._files.locks.values():
             lock.release(self)
-        self._reserved.release()
+        if self._reservation is not None:
+            self._reservation.release()
         while self._holds:
             self._holds.popitem()[1].release()
         while self._unconfirmed:
             self.on_confirm()
 
     def start_afresh(self) -> None:
-        self._reserved = Reservation(self._space)
+        self._reservation = None
 
     # The replica
 

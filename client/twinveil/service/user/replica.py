@@ -12,6 +12,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
+from twinveil import LocalStateError, VolumeClosedError
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.edit import Edit
 from twinveil.files.catalogue.entries import (
@@ -78,13 +79,17 @@ class Replica(Catalogue):
         self.appending, self._lock = _SharedLock(link, "append"), _SharedLock(link, "commit")
         self._commits = deque[tuple[Records, bool]]()  # that are yet to be applied
         self._still = False
+        self._unreadable: LocalStateError | None = None
 
     @property
     def handlers(self) -> tuple[object, ...]:
         return self, self._remote, self._space
 
     async def join(self, connect: bool, rate: float | None) -> None:
-        self.suspects = _SharedSuspects(self._link, await self._link.ask("join", connect, rate))
+        try:
+            self.suspects = _SharedSuspects(self._link, await self._link.ask("join", connect, rate))
+        except VolumeClosedError as error:
+            raise self._unreadable or error from None
 
     # Following
 
@@ -111,8 +116,12 @@ class Replica(Catalogue):
 
     def on_commit(self, records: Records, own: bool) -> None:
         self._commits.append((records, own))
-        if not self._still:
-            self._move_on()
+        try:
+            if not self._still:
+                self._move_on()
+        except LocalStateError as error:
+            self._unreadable = error
+            raise
 
     def _move_on(self) -> None:
         self._still = False
