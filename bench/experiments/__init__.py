@@ -36,6 +36,7 @@ EXPERIMENTS = (
     "checkpoints",
     "sync",
     "mount",
+    "sharing",
     "s3",
     "s3-memory",
     "files",  # last, since it overwrites a volume that others share
