@@ -41,17 +41,23 @@ async def run(bench: Bench) -> Result:
             f"{x['first_cpu_seconds']:.1f}",
             f"{x['first_peak_bytes'] / _MIB:.0f}",
             *(f"{x[key]:.2f}" for key in ("open_seconds", "seconds", "rsync_seconds")),
-            *(f"{x[key] / _MIB:.0f}" for key in ("peak_bytes", "grown_bytes")),
+            *(
+                f"{x[key] / _MIB:.0f}"
+                for key in ("peak_bytes", "grown_bytes", "service_peak_bytes")
+            ),
         ]
         for x in points
     ]
-    peak = large["peak_bytes"] / _MIB
+    peak, service = (large[key] / _MIB for key in ("peak_bytes", "service_peak_bytes"))
     return Result(
         {"points": points},
-        [Table([*header, "peak, MiB", "growth, MiB"], rows)],
+        [Table([*header, "peak, MiB", "growth, MiB", "service's peak, MiB"], rows)],
         {
             "time": Verdict(f"{ratio:.2f} x", ratio <= 3),
-            "memory": Verdict(f"{peak:.0f} MiB", peak < 300),
+            "memory": Verdict(
+                f"{peak + service:.0f} MiB, of which the service has {service:.0f}",
+                peak + service < 300,
+            ),
             "linear": Verdict(
                 f"time {time:.2f} x, memory {memory:.2f} x", max(time, memory) <= 1.5
             ),
