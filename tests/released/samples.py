@@ -4,7 +4,6 @@ import asyncio
 import os
 import random
 import tarfile
-import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
@@ -15,6 +14,7 @@ from twinveil.engine import merger
 from twinveil.engine.reader import Reader
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 
+ARCHIVES = sorted(Path(__file__).parent.glob("*/samples.tar.xz"))  # 0.1.0 is the first
 PASSPHRASE = "a released sample"
 BLOCK, BLOCKS = 1024, 48
 LOCAL_KINDS = ("local", "local-single")
@@ -34,21 +34,18 @@ def raw_blocks() -> list[bytes]:
     return [contents(BLOCK + i)[:BLOCK] if i % 5 else bytes(BLOCK) for i in range(BLOCKS)]
 
 
-def make(archive: Path) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        scratch, top = Path(name), Path(name, "sample")
-        top.mkdir()
-        with running_agents(scratch, [top / "store-0", top / "store-1"]) as agents:
-            _make_files(top, _local_tree(scratch), agents)
-        for kind in LOCAL_KINDS:
-            asyncio.run(_make_interrupted(top / kind, kind))
-        with tarfile.open(archive, "x:xz") as output:
-            output.add(top, ".", filter=_anonymous)
+def make(top: Path, scratch: Path) -> None:
+    with running_agents(scratch, [top / "store-0", top / "store-1"]) as agents:
+        _make_files(top, _local_tree(scratch), agents)
+    for kind in LOCAL_KINDS:
+        asyncio.run(_make_interrupted(top / kind, kind))
 
 
-def _anonymous(member: tarfile.TarInfo) -> tarfile.TarInfo:
-    member.uid, member.gid, member.uname, member.gname = 0, 0, "", ""
-    return member
+def unpack(archive: Path, into: Path) -> Path:
+    with tarfile.open(archive) as opened:
+        opened.extraction_filter = lambda member, _: member
+        opened.extractall(into / "sample")
+    return into / "sample"
 
 
 def _local_tree(scratch: Path) -> Path:
@@ -66,7 +63,8 @@ def _local_tree(scratch: Path) -> Path:
 def _make_files(top: Path, tree: Path, agents: list[AgentProcess]) -> None:
     """A grown volume of files, with a checkpoint that a later put has overtaken."""
     folder, invites = top / "files", [agent.invite() for agent in agents]
-    with Volume.create(folder, 16 * BLOCK, BLOCK, agents=invites, passphrase=PASSPHRASE) as volume:
+    how = {"agents": invites, "passphrase": PASSPHRASE, "mirror": False, "checkpoints": "manual"}
+    with Volume.create(folder, 16 * BLOCK, BLOCK, **how) as volume:
         volume.read_blocks(list(range(16)) * 8)
         volume.grow(BLOCKS * BLOCK)
     Cli(folder, PASSPHRASE)("put", "-r", tree, "/")

@@ -8,7 +8,7 @@ import typer
 
 import twinveil
 import twinveil_checksum
-from twinveil import cli
+from twinveil import cli, cluster
 from twinveil.files.filesystem import TwinveilFileSystem
 from twinveil_agent import cli as agent_cli
 from twinveil_agent.config import Config
@@ -19,7 +19,7 @@ def surface() -> set[str]:
     lines = {f"agent setting {name}" for name in Config.model_fields}
     for tag, kind in enumerate(BY_TAG):
         lines |= {f"message {tag}: field {i} is {x}" for i, x in enumerate(kind.model_fields)}
-    for package in (twinveil, twinveil_checksum):
+    for package in (twinveil, cluster, twinveil_checksum):
         for name in package.__all__:
             lines.update(python_lines(f"{package.__name__}.{name}", getattr(package, name)))
     lines.update(python_lines("twinveil://", TwinveilFileSystem.__init__))

@@ -4,28 +4,21 @@ import contextlib
 import os
 import sqlite3
 import stat
-import tarfile
-from pathlib import Path
 
 import pytest
 
 from tests.client.cli.helpers import Cli
 from tests.released import samples
-from tests.released.samples import BLOCKS, PASSPHRASE, contents
+from tests.released.samples import ARCHIVES, BLOCKS, PASSPHRASE, contents
 from tests.support.processes import running_agents
 from twinveil import Volume
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 from twinveil.state.database import Table
 
-ARCHIVES = sorted(Path(__file__).parent.glob("*/samples.tar.xz"))
-
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.parent.name)
 def sample(request, tmp_path):
-    with tarfile.open(request.param) as archive:
-        archive.extraction_filter = lambda member, _: member
-        archive.extractall(tmp_path / "sample")
-    return tmp_path / "sample"
+    return samples.unpack(request.param, tmp_path)
 
 
 @pytest.fixture
