@@ -19,8 +19,8 @@ from twinveil import AsyncVolume
 from twinveil.oram.parameters import Parameters
 from twinveil.setup import arguments, opening
 from twinveil.state.database import Table
-from twinveil.state.packing import pack_head
 from twinveil.state.state import State
+from twinveil.state.tables.packing import pack_head
 from twinveil_protocol.support.human import format_size
 from twinveil_protocol.transport.websocket import TlsDialer
 from twinveil_protocol.wire.channel import Channel, Dialer

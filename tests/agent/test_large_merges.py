@@ -48,7 +48,7 @@ def watch(monkeypatch, owner, name):
 def test_a_volume_works_with_levels_larger_than_memory(clouds, tmp_path, monkeypatch):
     world, writes = World(7), watch(monkeypatch, ScratchFile, "write")
     reads = watch(monkeypatch, MemoryStore, "read_ranges")
-    monkeypatch.setattr("twinveil_agent.volume.levels.TILE_BYTES", 3 * SLOT_BYTES)
+    monkeypatch.setattr("twinveil_agent.volume.stored.levels.TILE_BYTES", 3 * SLOT_BYTES)
 
     async def scenario():
         await world.create(BLOCKS, SMALL, clouds)

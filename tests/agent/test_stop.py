@@ -12,7 +12,7 @@ import pytest
 from tests.agent.helpers import PASSPHRASE, create, events, stored
 from tests.support.processes import AgentProcess, running_agents, wait_until
 from twinveil import StaleStateError, Volume
-from twinveil_agent.volume.history import StoredHistory
+from twinveil_agent.volume.stored.history import StoredHistory
 
 
 def stop_impatiently(agent):

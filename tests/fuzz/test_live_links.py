@@ -18,7 +18,7 @@ from twinveil import (
     StaleStateError,
 )
 from twinveil.links.link import Link
-from twinveil_agent.volume.levels import LevelStore
+from twinveil_agent.volume.stored.levels import LevelStore
 from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import encode

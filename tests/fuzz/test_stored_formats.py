@@ -23,8 +23,8 @@ from twinveil.state.state import State
 from twinveil_agent import records
 from twinveil_agent.accounts.registry import Client, StoredIdentity, StoredInvite, StoreId
 from twinveil_agent.stores import StoreError
-from twinveil_agent.volume.checkpoints import Manifest
-from twinveil_agent.volume.history import StoredHistory
+from twinveil_agent.volume.stored.checkpoints import Manifest
+from twinveil_agent.volume.stored.history import StoredHistory
 
 RECORDS = [
     StoredIdentity(private_key=bytes(32), certificate=b"certificate"),

@@ -12,7 +12,7 @@ import numpy as np
 from tests.simulation.disks import flipped
 from tests.simulation.world import BLOCK
 from twinveil import IntegrityError, StaleStateError
-from twinveil_agent.volume.levels import HEADER_BYTES
+from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_checksum import Checksum, SingularTailError, TailSolver
 from twinveil_protocol.crypto.pads import PadKey
 from twinveil_protocol.crypto.permutation import permutation

@@ -129,7 +129,7 @@ async def test_nothing_clears_a_touch(world, cuts):
     await world.engine.abandon()
     with pytest.MonkeyPatch.context() as patch:
         # Only the Touch may stand in the way, so the agents forget the plan numbers.
-        patch.setattr("twinveil_agent.volume.history.History.saw", lambda *_: None)
+        patch.setattr("twinveil_agent.volume.stored.history.History.saw", lambda *_: None)
         for liar in (0, 1):
             await lies.check_refused(world, database.copy(), liar)
 

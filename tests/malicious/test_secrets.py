@@ -14,8 +14,8 @@ from twinveil.oram.crypto.keys import Keys
 from twinveil.recovery.check import check_levels
 from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_agent.volume import reads
-from twinveil_agent.volume.levels import HEADER_BYTES
 from twinveil_agent.volume.peers import Peers
+from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_protocol.crypto.pads import PadKey
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode

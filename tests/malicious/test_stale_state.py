@@ -7,7 +7,7 @@ from tests.malicious.liar import Liar
 from tests.malicious.patterns import check_filled, filled_world, start_hosts
 from tests.simulation.world import CLIENT
 from twinveil import Access, StaleStateError, TwinveilError
-from twinveil_agent.volume.history import History
+from twinveil_agent.volume.stored.history import History
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode
 

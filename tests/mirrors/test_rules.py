@@ -25,7 +25,7 @@ from tests.simulation.world import CLIENT
 from twinveil import Access, AgentUnreachableError, IntegrityError
 from twinveil.state.state import State
 from twinveil_agent.stores.retry import RetryingStore
-from twinveil_agent.volume.levels import HEADER_BYTES
+from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_checksum import Checksum, SingularTailError, TailSolver
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.arrays import as_rows

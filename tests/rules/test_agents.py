@@ -10,7 +10,7 @@ from tests.malicious.specimens import SLOT_BYTES, specimens
 from tests.simulation.disks import MemoryStore
 from tests.simulation.steps import checkpoint, fill, filled, orders_of, simulated
 from tests.simulation.world import Host, World
-from twinveil_agent.volume.levels import HEADER_BYTES
+from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.transport.tls import client_context, server_context
 from twinveil_protocol.wire import messages as m
@@ -133,7 +133,7 @@ def test_a_shuffler_loads_each_source_whole_and_in_order(monkeypatch):
         return await read_ranges(store, ranges, **options)
 
     monkeypatch.setattr(MemoryStore, "read_ranges", noting)
-    monkeypatch.setattr("twinveil_agent.volume.levels.TILE_BYTES", 2 * SLOT_BYTES)
+    monkeypatch.setattr("twinveil_agent.volume.stored.levels.TILE_BYTES", 2 * SLOT_BYTES)
     shuffles, reads = orders_of(world, m.Shuffle), orders_of(world, m.Reads)
     world.run(filled(world))
     assert len(single_slots) == sum(len(read[2]) for x in reads for read in x.reads)

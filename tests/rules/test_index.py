@@ -17,7 +17,13 @@ PURE = {
     *("bisect", "collections", "contextlib", "dataclasses", "functools", "heapq", "hmac"),
     *("itertools", "math", "struct", "typing", "os.urandom"),
     *("cryptography", "msgpack", "numpy"),
-    *("twinveil.errors", "twinveil.oram", "twinveil_checksum", "twinveil_protocol.support.human"),
+    *(
+        "twinveil.access",
+        "twinveil.errors",
+        "twinveil.oram",
+        "twinveil_checksum",
+        "twinveil_protocol.support.human",
+    ),
     *(f"twinveil_protocol.crypto.{name}" for name in ("digest", "pads", "permutation")),
     *(f"twinveil_protocol.wire.{name}" for name in ("arrays", "limits", "messages")),
 }
@@ -93,6 +99,7 @@ def impurities(source):
 def test_the_oram_imports_no_io_and_no_clock():
     sources = read_sources([Path(oram.__file__).parent])
     assert Path("oram/faults/checks.py") in sources
+    sources[Path("access.py")] = Path(oram.__file__).parent.with_name("access.py").read_text()
     assert {path: found for path, text in sources.items() if (found := impurities(text))} == {}
 
 

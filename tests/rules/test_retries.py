@@ -19,7 +19,7 @@ from twinveil import Access, IntegrityError
 from twinveil.fleet.moving import move_partitions
 from twinveil.recovery.check import check_levels
 from twinveil.state.snapshot import Snapshot, open_piece
-from twinveil_agent.volume.levels import HEADER_BYTES
+from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode
 

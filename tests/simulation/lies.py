@@ -9,7 +9,7 @@ from tests.simulation.disks import flipped
 from tests.simulation.steps import orders_of
 from tests.simulation.world import CLIENT
 from twinveil import Access, AgentUnreachableError, StaleStateError
-from twinveil_agent.volume.history import History
+from twinveil_agent.volume.stored.history import History
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode
 

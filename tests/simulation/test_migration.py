@@ -8,9 +8,9 @@ from tests.simulation.watch import Watch
 from tests.simulation.world import CLIENT, World, until_done_or_dead
 from twinveil import Access
 from twinveil.oram.plans import MergePlan, ReadPlan
-from twinveil.state import ledgers
 from twinveil.state.database import Table
 from twinveil.state.state import State
+from twinveil.state.tables import ledgers
 
 CONTENTS = [content(block) for block in range(BLOCKS)]
 

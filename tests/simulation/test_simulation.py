@@ -12,9 +12,9 @@ from twinveil.oram.pipeline import Pipeline
 from twinveil.recovery.offers import Offers
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
-from twinveil_agent.volume.checkpoints import Checkpoints
 from twinveil_agent.volume.hosted import HostedVolume
-from twinveil_agent.volume.levels import LevelStore
+from twinveil_agent.volume.stored.checkpoints import Checkpoints
+from twinveil_agent.volume.stored.levels import LevelStore
 
 
 @pytest.mark.parametrize("first", range(0, 200, 50))

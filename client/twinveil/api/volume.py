@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 from twinveil.api.async_volume import AsyncVolume, Opening
+from twinveil.api.blocking.loop_thread import LoopThread, run_alone
 from twinveil.api.loading import LoadRecords
-from twinveil.api.loop_thread import LoopThread, run_alone
 from twinveil.api.reports import Stats, Status
 from twinveil.engine.loading.sources import LoadSource
 from twinveil.fleet.balancing import Rebalance

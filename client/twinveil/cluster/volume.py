@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from twinveil.api.loop_thread import LoopThread, run_alone
+from twinveil.api.blocking.loop_thread import LoopThread, run_alone
 from twinveil.cluster.async_volume import AsyncClusterVolume, Opening
 from twinveil.cluster.balancer.loading import Progress
 from twinveil.cluster.enrolment import Agents

@@ -126,7 +126,7 @@ each guard in turn, and expects a test to fail.
    Kept by `orders.session_keys`, `orders.read_orders`, `orders.merge_agents`,
    `orders.expect_order`, `crypto.keys.Keys._derive`, `twinveil_agent.volume.peers.Peers.listen`,
    `orders.copy_orders`, `twinveil_agent.volume.copies.stage` and
-   `twinveil_agent.volume.levels.LevelStore.put`.
+   `twinveil_agent.volume.stored.levels.LevelStore.put`.
    Held by `test_neither_cloud_is_told_what_is_the_others`, `test_a_peer_delivers_nothing_else`,
    `test_a_mirror_is_only_read_whole_in_order_and_past_the_cache`,
    `test_a_staged_copy_is_neither_stored_nor_served_before_its_hash_is_confirmed` and
@@ -135,8 +135,8 @@ each guard in turn, and expects a test to fail.
 8. One history. An agent refuses any state older than one that it has seen, before a slot is named.
    At close, every agent is told how far the client has come.
    Kept by `faults.history.claim`, `faults.history.next_tokens`, `faults.history.must_announce_use`,
-   `faults.history.best_checkpoint`, `twinveil_agent.volume.history.History.check` and
-   `twinveil_agent.volume.history.History.cut`.
+   `faults.history.best_checkpoint`, `twinveil_agent.volume.stored.history.History.check` and
+   `twinveil_agent.volume.stored.history.History.cut`.
    `twinveil.engine.session.Session.begin` and `twinveil.engine.witness.have_witnessed` take the
    steps.
    Held by `test_an_agent_accepts_only_the_latest_state_however_often_it_is_asked`,

@@ -23,13 +23,13 @@ from twinveil.oram.rate.pace import Pace
 from twinveil.oram.schedule import Level, Partition
 from twinveil.oram.slot_map import NO_BLOCK, PartitionMaps
 from twinveil.oram.stash import NOWHERE, SCRATCH, Stash
-from twinveil.state import packing
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
-from twinveil.state.ledgers import Ledgers
 from twinveil.state.meta import Meta
-from twinveil.state.positions import Positions
 from twinveil.state.records import RecordLimits, Records, limit_bytes
+from twinveil.state.tables import packing
+from twinveil.state.tables.ledgers import Ledgers
+from twinveil.state.tables.positions import Positions
 from twinveil_protocol.wire.arrays import Ints
 
 Contents = Literal["blocks", "files"]

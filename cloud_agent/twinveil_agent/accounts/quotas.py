@@ -3,7 +3,7 @@
 from twinveil_agent.accounts.registry import Client, Registry
 from twinveil_agent.records import load
 from twinveil_agent.refusal import RefusedError
-from twinveil_agent.volume.history import StoredHistory
+from twinveil_agent.volume.stored.history import StoredHistory
 from twinveil_protocol.crypto.identity import short_name
 from twinveil_protocol.support.human import format_size
 

@@ -7,8 +7,8 @@ volume over, and plans may follow it at once, so none of the later steps may und
 
 import hashlib
 
-from twinveil_agent.volume.checkpoints import CUT
 from twinveil_agent.volume.session_context import SessionContext
+from twinveil_agent.volume.stored.checkpoints import CUT
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.payload import Payload

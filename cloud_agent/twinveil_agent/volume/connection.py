@@ -9,8 +9,8 @@ from functools import partial
 
 from twinveil_agent.refusal import as_refused
 from twinveil_agent.stores import ObjectMissingError
-from twinveil_agent.volume.checkpoints import Checkpoints
-from twinveil_agent.volume.levels import LevelId, LevelStore
+from twinveil_agent.volume.stored.checkpoints import Checkpoints
+from twinveil_agent.volume.stored.levels import LevelId, LevelStore
 from twinveil_protocol.crypto.computing import Batched, compute
 from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.support.concurrency import Tasks

@@ -9,12 +9,12 @@ import logging
 
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.stores import Store, StoreError
-from twinveil_agent.volume.checkpoints import Checkpoints
 from twinveil_agent.volume.connection import Connection
-from twinveil_agent.volume.history import History, StoredHistory
-from twinveil_agent.volume.levels import LevelStore
 from twinveil_agent.volume.session import Session
 from twinveil_agent.volume.settings import Settings
+from twinveil_agent.volume.stored.checkpoints import Checkpoints
+from twinveil_agent.volume.stored.history import History, StoredHistory
+from twinveil_agent.volume.stored.levels import LevelStore
 from twinveil_protocol.crypto.identity import check_certificate
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Channel

@@ -5,12 +5,12 @@ import contextlib
 from collections.abc import AsyncIterator, Iterator
 
 from twinveil_agent.refusal import RefusedError
-from twinveil_agent.volume.checkpoints import Checkpoints
 from twinveil_agent.volume.connection import Connection
-from twinveil_agent.volume.history import History
-from twinveil_agent.volume.levels import LevelStore
 from twinveil_agent.volume.peers import Inbox, Peers
 from twinveil_agent.volume.settings import Settings
+from twinveil_agent.volume.stored.checkpoints import Checkpoints
+from twinveil_agent.volume.stored.history import History
+from twinveil_agent.volume.stored.levels import LevelStore
 from twinveil_agent.volume.workspace import Memory, Space, SpilledPayload
 from twinveil_checksum import Checksum
 from twinveil_protocol.crypto.computing import Batched

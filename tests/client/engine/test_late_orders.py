@@ -18,7 +18,7 @@ from tests.simulation.steps import (
 from tests.simulation.world import CLIENT, World
 from twinveil import Access, StaleStateError
 from twinveil_agent.refusal import RefusedError
-from twinveil_agent.volume.history import History
+from twinveil_agent.volume.stored.history import History
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode
 

@@ -13,7 +13,7 @@ from tests.simulation.world import CLIENT, World
 from twinveil import Access, IntegrityError
 from twinveil.api.reports import status_of
 from twinveil.fleet.diagnosis import diagnose
-from twinveil_agent.volume.levels import HEADER_BYTES
+from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from twinveil import VolumeClosedError, VolumeNotFoundError, WrongPassphraseError
-from twinveil.api import exiting
-from twinveil.api.loop_thread import LoopThread, refuse_if_exiting
+from twinveil.api.blocking import exiting
+from twinveil.api.blocking.loop_thread import LoopThread, refuse_if_exiting
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.service import proof, unclosed
 from twinveil.service.user.membership import Membership

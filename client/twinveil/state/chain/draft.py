@@ -15,13 +15,14 @@ from twinveil.oram.faults import checkpoints as policy
 from twinveil.oram.faults.padding import padded, record_changes_bytes
 from twinveil.oram.rate.catalogue import changes_bytes
 from twinveil.oram.schedule import Partition
-from twinveil.state import packing, snapshot
+from twinveil.state import snapshot
 from twinveil.state.chain.changes import Changes, Mark, SlotsRead
 from twinveil.state.chain.record import SPOOL_ROW, Baseline, Chain, Segments, head_hash
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil.state.snapshot import Row
 from twinveil.state.state import State
+from twinveil.state.tables import packing
 from twinveil_protocol.wire.arrays import Ints, pack_offsets
 
 

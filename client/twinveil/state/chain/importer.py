@@ -9,7 +9,7 @@ import numpy as np
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Level
 from twinveil.oram.stash import NOWHERE, SCRATCH
-from twinveil.state import packing, snapshot
+from twinveil.state import snapshot
 from twinveil.state.chain.record import (
     KEPT_PINS_ROW,
     Baseline,
@@ -23,6 +23,7 @@ from twinveil.state.journal import Journal
 from twinveil.state.meta import Meta
 from twinveil.state.migration import adopt_rows
 from twinveil.state.state import FREE_LABEL, LABEL, META_ROW, State
+from twinveil.state.tables import packing
 from twinveil_protocol.wire.arrays import Mask, pack_bitmap, unpack_offsets
 
 _MANUAL = Lineage((), None)

@@ -12,10 +12,10 @@ import msgpack
 
 from twinveil.oram.faults.mirrors import Copy, copies
 from twinveil.oram.schedule import Partition
-from twinveil.state import packing
 from twinveil.state.database import Table
 from twinveil.state.snapshot import FULL_PIECE_BYTES
 from twinveil.state.state import PINS_ROW, State
+from twinveil.state.tables import packing
 
 # In the table CHAIN. The newest checkpoint's pins are in the table META, as in release 0.1.0.
 CHAIN_ROW, KEPT_PINS_ROW, SPOOL_ROW = range(3)

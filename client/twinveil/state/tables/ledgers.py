@@ -10,9 +10,9 @@ from twinveil.oram.parameters import Parameters
 from twinveil.oram.randomness import Randomness
 from twinveil.oram.schedule import Partition
 from twinveil.oram.slot_map import PartitionMaps, Salts, SlotMap
-from twinveil.state import packing
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
+from twinveil.state.tables import packing
 
 _COMMIT_SLOTS = 2**20
 _TALLY = struct.Struct("<QII")  # the plan number, the debt and the live blocks; then the hits

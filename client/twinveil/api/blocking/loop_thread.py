@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-from twinveil.api import exiting
+from twinveil.api.blocking import exiting
 from twinveil.errors import FORKED, VolumeClosedError
 from twinveil_protocol.support.event_loop import new_loop
 from twinveil_protocol.support.workers import ServiceThread

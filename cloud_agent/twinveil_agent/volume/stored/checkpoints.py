@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable
 
 from twinveil_agent.records import CorruptRecordError, Record, load
 from twinveil_agent.stores import ObjectMissingError, Store
-from twinveil_agent.volume.levels import LevelId
+from twinveil_agent.volume.stored.levels import LevelId
 from twinveil_protocol.support.concurrency import finish
 
 CUT, MANIFEST = "cut", "manifest"

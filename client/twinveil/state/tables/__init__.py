@@ -1,0 +1,1 @@
+"""The large parts of the state as rows: partitions, their ledgers, and the position map."""

@@ -1,0 +1,1 @@
+"""What an agent keeps of a volume in its store: levels, checkpoints and the history."""
