@@ -1,6 +1,8 @@
 """The client alone, on the state of full volumes of 256 MiB, 4 GiB and 1 TiB."""
 
 import contextlib
+import json
+from pathlib import Path
 
 from bench.children import child
 from bench.context import Bench
@@ -17,6 +19,15 @@ TARGETS = {
 }
 
 
+def _sizes(folder: Path, blocks: int) -> dict[str, float]:
+    """As it was made: a run leaves a log and free pages, which a later one must not count."""
+    if not (noted := folder / "sizes.json").exists():
+        disk = sum(path.stat().st_size for path in folder.iterdir())
+        state = (disk - stash_bytes(folder)) / blocks
+        noted.write_text(json.dumps({"disk_bytes": disk, "state_bytes": state}))
+    return dict(json.loads(noted.read_text()))
+
+
 async def run(bench: Bench) -> Result:
     sizes, lap = bench.pick(((2**16, 2**20, 2**28), 2**14), ((2**8, 2**9, 2**11), 64))
     runners = {}
@@ -26,8 +37,7 @@ async def run(bench: Bench) -> Result:
             request = {"folder": str(folder), "blocks": blocks}
             with child("bench.made_up_state") as make:
                 make(request)
-            disk = sum(path.stat().st_size for path in folder.iterdir())
-            made = {"disk_bytes": disk, "state_bytes": (disk - stash_bytes(folder)) / blocks}
+            made = _sizes(folder, blocks)
             ask = stack.enter_context(child("bench.cloudless"))
             runners[format_size(blocks * BLOCK_BYTES)] = (
                 Runner(ask, made=made | ask(request)),
