@@ -43,6 +43,7 @@ def _make_chained(top: Path, invites: list[str]) -> None:
         patch("twinveil.state.state.records_floor_bytes", return_value=2**12),
         Volume.open(folder, passphrase=PASSPHRASE) as volume,
     ):
+        volume.read_blocks(list(range(BLOCKS)) * 4)  # so that the file is in levels
         volume.set_checkpoints("auto")
         volume.checkpoint()  # a base, with less padding to keep the archive small
     with TwinveilFileSystem(folder, passphrase=PASSPHRASE) as files:
@@ -57,6 +58,9 @@ def _make_chained(top: Path, invites: list[str]) -> None:
             for name, data in OBJECTS.items():
                 s3.put_object(Bucket="bucket", Key=name, Body=data, **DESCRIPTION)
             gateway.stop()
+    with Volume.open(folder, passphrase=PASSPHRASE) as volume:
+        volume.read_blocks(list(range(BLOCKS)) * 2)
+        volume.settle()
     (top / "serve.log").unlink()
     (top / "user.json").write_text(json.dumps(key))
     Volume.export_key(folder, top / "recovery-file", passphrase=PASSPHRASE)
@@ -79,4 +83,6 @@ def _make_cluster(folder: Path) -> None:
         folder, BLOCKS * BLOCK, BLOCK, shards=2, agents="local", passphrase=PASSPHRASE
     ) as volume:
         volume.write_blocks({i: x for i, x in enumerate(raw_blocks()) if any(x)})
+        volume.read_blocks(range(BLOCKS))
+        volume.settle()
     shutil.rmtree(folder / "run")
