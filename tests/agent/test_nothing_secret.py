@@ -50,7 +50,7 @@ def numbers_in(lines):
     shapes = {
         "time": r"[-0-9]{10}T[:.0-9]{12}\+00:00",
         "release": re.escape(version("twinveil")),
-        "kernels": r"checksum: (avx2|[a-z]+), pads: [-a-z]+",
+        "kernels": r"checksum: (avx2|gfni-512|[a-z]+), pads: [-a-z]+",
         "volume": "[0-9a-f]{32}/[0-9a-f]{32}",
         **dict.fromkeys(["address", "admin_address"], r"127\.0\.0\.1:\d+"),
         **dict.fromkeys(["client", "identity"], "[0-9a-f]{32}"),

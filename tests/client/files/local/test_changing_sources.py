@@ -127,6 +127,9 @@ class Blocks:
     def __init__(self):
         self.written = 0
 
+    def status(self):
+        """Of a volume without shards."""
+
     async def pwrite(self, _, data):
         self.written += len(data)
 
