@@ -98,7 +98,7 @@ def test_logs_and_metrics_hold_no_secret_and_no_offset(tmp_path, s3_bucket, monk
 
         agents[0].plant.touch()
         with Volume.open(tmp_path / "v", passphrase=PASSPHRASE) as volume:
-            volume.pread(0, 2**13)
+            volume.read_blocks(list(range(256)) * 2)  # a few reads might all miss this agent
         assert secrets_in(agents[0].log.read_text(), agents[0].secrets()) == {"pad_key", "token"}
         assert ("read", "count") in numbers_in(events(agents[0]))
 
