@@ -8,6 +8,7 @@ from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.options import Rate, size_option
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.file_verbs import refuse_inside, with_files
+from twinveil.cli.shared.stopping import stopped_by_signal
 from twinveil.cli.terminal.output import warn
 
 if TYPE_CHECKING:
@@ -44,11 +45,5 @@ def mount(
         await Session(library, PosixTree(catalogue, pad_to), warn).run(folder, read_only, ready)
         flushed = True
 
-    try:
+    with stopped_by_signal(lambda: flushed):
         with_files(settings.updated({"rate": rate}), serve, checkpoint_every)
-    except KeyboardInterrupt as signalled:
-        # A signal is the usual way to stop. It is a failure only if it hides one.
-        if flushed and isinstance(signalled.__context__, Exception):
-            warn(str(signalled.__context__))
-        if not flushed or signalled.__context__ is not None:
-            raise

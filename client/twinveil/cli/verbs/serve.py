@@ -11,7 +11,7 @@ from twinveil.cli.checkpointing import CheckpointEvery
 from twinveil.cli.options import Rate, duration_option, size_option
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.file_verbs import with_files
-from twinveil.cli.terminal.output import warn
+from twinveil.cli.shared.stopping import stopped_by_signal
 
 if TYPE_CHECKING:
     from twinveil.files.catalogue.catalogue import Catalogue
@@ -97,12 +97,6 @@ def serve(
                 asyncio.current_task().uncancel()  # type: ignore[union-attr]
         stopped = True
 
-    try:
+    with stopped_by_signal(lambda: stopped):
         with_files(settings.updated({"rate": rate}), work, checkpoint_every)
-    except KeyboardInterrupt as signalled:
-        # A signal is the usual way to stop. It is a failure only if it hides one.
-        if stopped and isinstance(signalled.__context__, Exception):
-            warn(str(signalled.__context__))
-        if not stopped or signalled.__context__ is not None:
-            raise
     logging.getLogger(__name__).info("stopped")
