@@ -19,7 +19,7 @@ from twinveil.state.connections import UNSUPPORTED
 from twinveil.state.database import SqliteDatabase, Table
 from twinveil.state.journal import Journal
 from twinveil.state.wrapping import raised, unwrap, wrap
-from twinveil_protocol.support import descriptors
+from twinveil_protocol.support import descriptors, durable
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.workers import in_thread
 
@@ -143,14 +143,8 @@ class Folder:
     def sync(self) -> None:
         """Make the folder's own name durable, and the names in it, if its disk has a way to."""
         with self._errors():
-            with _unless_refused():
-                os.fsync(self._descriptor)
-            with _unless_refused():
-                parent = os.open(self.path.parent, os.O_RDONLY)
-                try:
-                    os.fsync(parent)
-                finally:
-                    os.close(parent)
+            durable.sync_folder(".", dir_fd=self._descriptor)
+            durable.sync_folder(self.path.parent)
 
     def rename(self, name: str, new_name: str) -> None:
         """Of a closed database, which has no side files."""

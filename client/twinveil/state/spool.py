@@ -9,6 +9,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from twinveil.errors import LocalStateError
+from twinveil_protocol.support import durable
 
 SPOOL_FILE = "load.spool"
 
@@ -47,13 +48,8 @@ class Spool:
 
     def sync(self) -> None:
         with self._opened(os.O_WRONLY) as descriptor:
-            os.fsync(descriptor)
-        with contextlib.suppress(OSError):  # some disks cannot sync a folder
-            folder = os.open(self._path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            durable.sync(descriptor)
+            durable.sync_folder(self._path.parent)
 
     def holds(self, blocks: int) -> bool:
         try:

@@ -37,6 +37,7 @@ from twinveil_agent.stores.keys import (
 )
 from twinveil_agent.stores.open_files import OpenFiles
 from twinveil_agent.stores.threads import StoreThreads
+from twinveil_protocol.support import durable
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -267,10 +268,10 @@ class DiskStore:
         """Sync a folder or, if a delete has pruned it meanwhile, the parent that records that."""
         while len(folder) > len(self._root):
             try:
-                return files.sync_folder(folder)
+                return durable.sync_folder(folder)
             except _ABSENT:
                 folder = os.path.dirname(folder)
-        return files.sync_folder(self._root)
+        return durable.sync_folder(self._root)
 
     def _sizes(self, prefix: str) -> dict[str, int]:
         found: dict[str, int] = {}

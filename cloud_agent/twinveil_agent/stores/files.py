@@ -4,12 +4,10 @@ import contextlib
 import errno
 import fcntl
 import os
-import sys
 
 from twinveil_agent.stores.contract import Data, Extent, flat
+from twinveil_protocol.support import durable
 
-# The ways in which a file system says that it lacks an operation.
-_UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 _COPY_BYTES = 2**20
 
 
@@ -43,30 +41,12 @@ def read_at(fd: int, offset_bytes: int, length_bytes: int) -> bytes:
 
 
 def sync(fd: int) -> None:
-    if sys.platform == "darwin":
-        # There fsync stops at the drive's own cache. Not every file system has the full kind.
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(fd, fcntl.F_FULLFSYNC)
-            return
     try:
-        os.fsync(fd)
+        durable.sync(fd)
     except OSError as error:
-        if error.errno in _UNSUPPORTED:
+        if error.errno in durable.UNSUPPORTED:
             raise UnsupportedError(error.errno, "this disk cannot sync files") from error
         raise
-
-
-def sync_folder(path: str) -> None:
-    """Do nothing where folders cannot be synced, as on many network shares."""
-    try:
-        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            sync(fd)
-        finally:
-            os.close(fd)
-    except OSError as error:
-        if error.errno not in {*_UNSUPPORTED, errno.EACCES, errno.EBADF, errno.EPERM}:
-            raise
 
 
 def make_folders(path: str) -> None:
@@ -77,7 +57,7 @@ def make_folders(path: str) -> None:
     make_folders(parent)
     with contextlib.suppress(FileExistsError):
         os.mkdir(path, 0o700)
-    sync_folder(parent)
+    durable.sync_folder(parent)
 
 
 def lock(fd: int, flags: int = fcntl.LOCK_EX) -> None:
@@ -85,7 +65,7 @@ def lock(fd: int, flags: int = fcntl.LOCK_EX) -> None:
     try:
         fcntl.flock(fd, flags)
     except OSError as error:
-        if error.errno in {*_UNSUPPORTED, errno.ENOLCK, errno.EPERM}:
+        if error.errno in {*durable.UNSUPPORTED, errno.ENOLCK, errno.EPERM}:
             raise UnsupportedError(error.errno, "this disk has no file locks") from error
         raise
 

@@ -9,6 +9,7 @@ Each module can be read alone.
     awake          time-outs that stop while the process is suspended
     interruption   Ctrl-C, SIGTERM and SIGHUP
     descriptors    keeps file descriptors out of forked children
+    durable        syncs files and folders to the disk
     bounded        reads a small input with limits on size and time
     human          sizes and text as people type and read them
     durations      the same for lengths of time

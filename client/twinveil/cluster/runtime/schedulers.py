@@ -11,7 +11,7 @@ from pathlib import Path
 
 from twinveil.cluster.manifest import read_manifest
 from twinveil.errors import LocalStateError
-from twinveil_protocol.support import bounded
+from twinveil_protocol.support import bounded, durable
 
 NOTE_FILE = "scheduler.json"
 _MOST_BYTES = 2**16
@@ -51,7 +51,7 @@ def remember(scheduler: NamedScheduler | None, folder: Path, passphrase: str) ->
     draft = folder / f"{NOTE_FILE}.new"
     with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
         print(json.dumps(note, indent=1), file=file, flush=True)
-        os.fsync(file.fileno())
+        durable.sync(file.fileno())
     draft.replace(folder / NOTE_FILE)
 
 

@@ -8,6 +8,7 @@ import stat
 from collections.abc import Iterator
 
 from twinveil.files.local.folders import Folders, LocalPath
+from twinveil_protocol.support import durable
 
 # How disks say that they have no such feature.
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
@@ -22,7 +23,7 @@ def draft_name() -> bytes:
 def sync(descriptor: int) -> None:
     """A share or a full disk may report a failed write only here, or at the close."""
     try:
-        os.fsync(descriptor)
+        durable.sync(descriptor)
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise

@@ -4,7 +4,6 @@ Start here, where it is read and written. `packing` makes the key a few bytes, `
 the text of the file, and `lines` is the encoding of one line.
 """
 
-import contextlib
 import os
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from twinveil.setup.local_agents import CLOUDS_FOLDER
 from twinveil.state.folder import Folder, PathLike
 from twinveil.state.meta import Meta, RecoveryKey
 from twinveil.state.wrapping import Wrapped
-from twinveil_protocol.support import bounded
+from twinveil_protocol.support import bounded, durable
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.workers import in_thread
 
@@ -40,22 +39,13 @@ def write_new_file(path: Path, data: bytes) -> None:
             with open(descriptor, "wb") as file:
                 file.write(data)
                 file.flush()
-                os.fsync(descriptor)
-            _sync_name(path)
+                durable.sync(descriptor)
+            durable.sync_folder(path.parent)
         except OSError:
             os.unlink(path)
             raise
     except OSError as error:
         raise LocalStateError(f"cannot write {path}: {error.strerror}") from error
-
-
-def _sync_name(path: Path) -> None:
-    with contextlib.suppress(OSError):  # not every removable or network disk can sync a folder
-        parent = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(parent)
-        finally:
-            os.close(parent)
 
 
 def read_sealed(path: PathLike) -> tuple[int, Wrapped]:

@@ -25,6 +25,7 @@ from pathlib import Path
 from twinveil_agent.stores import files
 from twinveil_agent.stores.contract import Data, Range, flat
 from twinveil_agent.stores.open_files import OpenFiles
+from twinveil_protocol.support import durable
 
 _log = logging.getLogger(__name__)
 
@@ -122,7 +123,7 @@ class CacheEntries:
             try:
                 files.write_all(fd, data)
                 # Or a power cut could leave a file of the right size and the wrong bytes.
-                os.fsync(fd)
+                durable.sync(fd)
             finally:
                 os.close(fd)
             with self._lock:
