@@ -22,6 +22,10 @@ RECOVERY_FILE_WARNINGS = {  # by `Status.recovery_file`
         "run `twinveil key export FILE` again"
     ),
 }
+UNCONFIRMED_AGENTS = (
+    "the former agent at {} has not confirmed that it was given up. If it still runs, a recovery "
+    "file from its time could bring back old data: delete those files"
+)
 
 
 class TwinveilError(Exception):

@@ -5,6 +5,7 @@ import logging
 from twinveil_agent.stores import ObjectMissingError, StoreError
 from twinveil_protocol.wire.channel import LinkError, ProtocolError
 from twinveil_protocol.wire.codec import VersionError
+from twinveil_protocol.wire.limits import WIRE_VERSION
 from twinveil_protocol.wire.messages import Reason, Refusal
 
 log = logging.getLogger(__name__)
@@ -18,7 +19,6 @@ class RefusedError(Exception):
 
 
 _REASONS: tuple[tuple[type[Exception], Reason], ...] = (
-    (VersionError, "version"),
     (ProtocolError, "violation"),
     (LinkError, "peer"),
     (ObjectMissingError, "damaged"),
@@ -29,6 +29,9 @@ _REASONS: tuple[tuple[type[Exception], Reason], ...] = (
 def as_refused(error: Exception, op: int = 0) -> RefusedError:
     if isinstance(error, RefusedError):
         return RefusedError(error.reason, str(error), error.op or op)
+    if isinstance(error, VersionError):
+        older = "the client" if error.theirs < WIRE_VERSION else "the agent"
+        return RefusedError("version", f"{error}: upgrade Twinveil on {older}", WIRE_VERSION)
     for kind, reason in _REASONS:
         if isinstance(error, kind):
             return RefusedError(reason, str(error), op)

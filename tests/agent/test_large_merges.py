@@ -180,7 +180,7 @@ def test_an_agent_offers_only_what_its_disk_can_take(tmp_path):
     assert offered(tmp_path / "new", 3 * 2**20) == 2**20
     assert offered(tmp_path / "new", 2**62) <= disk.f_blocks * disk.f_frsize
     assert offered(tmp_path / "new", 0) == offered(tmp_path / "file" / "new", 2**30) == 2**19
-    welcome = order(m.Welcome, release=m.with_revision("1"), max_level_bytes=2**19)
+    welcome = order(m.Welcome, max_level_bytes=2**19)
     with pytest.raises(AgentRefusedError, match=r"merge_memory of .* or a scratch_size"):
         check_fits(Parameters.choose(2**16, 4096, 2, Tuning()), "agent 0", welcome)
 
@@ -200,7 +200,7 @@ def test_no_limit_refuses_a_terabyte(block_bytes, tuning, tmp_path):
     for kind, fields in {
         m.Open: {"numbers": (2**62,) * count, "builds": (late,) * count},
         m.Begin: {"live": live},
-        m.Pin: {"levels": live},
+        m.Cut: {"levels": live},
         m.Expect: {"size": size, "partition": count - 1},
         m.Shuffle: {"size": size, "sources": sources, "peel": bytes(4 * found.peels)},
     }.items():

@@ -31,7 +31,7 @@ RECORDS = [
     StoreId(id=bytes(16)),
     StoredInvite(label="laptop", quota_bytes=2**30, expires_at=1.5, client="ab"),
     Client(certificate=b"certificate", label="laptop", quota_bytes=None, enrolled_at=1.5),
-    StoredHistory(token=bytes(16), numbers={0: 5, 1: 7}, untouched_since=3),
+    StoredHistory(token=bytes(16), numbers={0: 5, 1: 7}, closed_at=3),
     Manifest(levels=((0, 1), (1, 4))),
 ]
 

@@ -267,16 +267,17 @@ _EITHER = {
     "hash is only Done": bad_reply(m.Digest, lambda _, x: [m.Done(op=x.op)], _KIND),
     "a greeting comes out of turn": bad_reply("answer", also(lambda _: m.Hello()), _UNASKED),
     "Welcome is not one": Deviation(m.Welcome, instead(encode(m.Done(op=0))), "greeting", None),
-    "Welcome claims an old revision": harmless(m.Welcome, setting(release="0.1.0")),
+    "Welcome claims an old release": harmless(m.Welcome, setting(release="0.1.0")),
     "Opened names no token": Deviation(m.Opened, setting(token=None), "no token", "any token does"),
     "Opened names a token not sent": Deviation(
         m.Opened, setting(token=1), "no token", "any token does"
     ),
     "Opened lists too much": bad_reply(m.Opened, setting(checkpoints=(1,) * 1025), "checkpoints"),
-    "Opened invents a checkpoint": harmless(
-        m.Opened, setting(untouched=True, checkpoints=(2**63 - 1,))
-    ),
+    "Opened invents a checkpoint": harmless(m.Opened, setting(checkpoints=(2**63 - 1,))),
     "Open is called stale": Deviation(m.Opened, refuse("stale"), None, None, StaleStateError),
+    "Open is called superseded": Deviation(
+        m.Opened, refuse("superseded"), None, None, StaleStateError
+    ),
     "Open is called unknown": Deviation(m.Opened, refuse("unknown"), None, None),
 }
 

@@ -11,7 +11,7 @@ from tests.simulation.disks import flipped
 from tests.simulation.steps import BLOCKS, EVERY, checkpoint, content, fill, orders_of, restored
 from tests.simulation.test_chains import rot
 from tests.simulation.world import CLIENT
-from twinveil import Access, AgentUnreachableError, IntegrityError, StaleStateError
+from twinveil import Access, AgentUnreachableError, IntegrityError
 from twinveil.engine.checkpoints.mending import check_pieces, mend_pieces
 from twinveil.state.chain.record import Chain
 from twinveil_protocol.wire import messages as m
@@ -112,30 +112,7 @@ async def test_a_peer_cannot_plant_a_piece(world, cuts):
 
 
 @with_chain
-async def test_nothing_clears_a_touch(world, cuts):
-    """Not the rest of the checkpoint, and not its cut sent again."""
-    seen = orders_of(world, m.Cut, m.Complete, m.Unpin)
-    await world.engine.checkpoints.take_timed()
-    await world.engine.access([Access(None)])
-
-    async def again(session):
-        for position, order in enumerate(list(seen)):
-            reply = m.Missing if isinstance(order, m.Complete) else m.Done
-            order = order.model_copy(update={"op": session.links.op()})
-            await session.links[position % 2].ask(order, reply)
-
-    await world.engine.in_session(again)
-    database, _ = await cuts.check(world)
-    await world.engine.abandon()
-    with pytest.MonkeyPatch.context() as patch:
-        # Only the Touch may stand in the way, so the agents forget the plan numbers.
-        patch.setattr("twinveil_agent.volume.stored.history.History.saw", lambda *_: None)
-        for liar in (0, 1):
-            await lies.check_refused(world, database.copy(), liar)
-
-
-@with_chain
-async def test_every_agent_has_the_cut_and_a_touch_before_a_later_plan(world, cuts):
+async def test_every_agent_has_the_cut_before_a_later_plan(world, cuts):
     world.network.slow[CLIENT, world.hosts[1].address] = 3
     seen, answered = [], set()
 
@@ -143,7 +120,7 @@ async def test_every_agent_has_the_cut_and_a_touch_before_a_later_plan(world, cu
         message = decode(frame)
         if isinstance(message, m.Done):
             answered.add((source, message.op))
-        elif isinstance(message, m.Cut | m.Touch | m.Reads) and source == CLIENT:
+        elif isinstance(message, m.Cut | m.Reads) and source == CLIENT:
             earlier = [(to, x.op) for to, x in seen if type(x) not in (type(message), m.Reads)]
             seen.append((target, message))
             assert answered.issuperset(earlier), "an order overtook the record of the cut"
@@ -153,7 +130,7 @@ async def test_every_agent_has_the_cut_and_a_touch_before_a_later_plan(world, cu
     await asyncio.sleep(1)
     await world.engine.access([Access(None)])
     await timed
-    assert [type(x) for _, x in seen[:5]] == [m.Cut, m.Cut, m.Touch, m.Touch, m.Reads]
+    assert [type(x) for _, x in seen[:3]] == [m.Cut, m.Cut, m.Reads]
 
 
 @pytest.mark.parametrize("outage_seconds", [0, 100])
@@ -182,19 +159,3 @@ async def test_a_segment_cannot_stand_in_for_another(world, cuts):
         host.bucket.objects[keys[second]] = host.bucket.objects[keys[first]]
     with pytest.raises(IntegrityError):
         await restored(world)
-
-
-@with_chain
-async def test_an_heir_numbers_its_checkpoints_above_one_that_was_never_finished(world, cuts):
-    """Or a cloud could finish that one by itself, and later offer it as the newest."""
-    cut = orders_of(world, m.Cut)
-    world.network.taps.append(lambda *x: isinstance(decode(x[2]), m.ExpectPiece) and stop())
-    stop = world.client.kill
-    world.client.spawn(world.engine.close())
-    await asyncio.sleep(5)
-    world.network.taps.pop()
-    folder, (world.database, _) = world.database, await cuts.check(world)
-    await (await world.open()).close()
-    assert cut[-1].checkpoint >> 32 > cut[0].checkpoint >> 32
-    with pytest.raises(StaleStateError):
-        await world.new_engine(folder).start()

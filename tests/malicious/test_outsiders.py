@@ -10,7 +10,6 @@ from tests.malicious.caller import converse, numbered
 from tests.malicious.flaws import wrap
 from tests.malicious.patterns import check_filled, filled_world, start_hosts
 from tests.malicious.specimens import SLOT_BYTES, specimens
-from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_agent.server.agent import Agent
 from twinveil_agent.volume.connection import Connection
 from twinveil_agent.volume.peers import Peers
@@ -51,7 +50,7 @@ def intrude(who, cloud):
         await start_hosts(world)
         engine = await world.open()
         async with engine.paused(settle=True):
-            await take_checkpoint(engine, 1.0)
+            await engine.checkpoints.take(1.0)
         certificate = await _certificate(world, host, who)
         (hosted,) = host.agent._volumes.values()
         level, (checkpoint,) = min(host.levels()), hosted.session.checkpoints.complete

@@ -53,7 +53,7 @@ OUT_OF_RANGE = {
     "a copy that was never staged": (order(m.Confirm), "violation"),
     "a checkpoint never pinned": (order(m.Unpin), "violation"),
     "payload for nothing": (order(m.Chunk), "violation"),
-    "a number that goes back": (order(m.Touch, op=1), "violation"),
+    "a number that goes back": (order(m.HashPiece, op=1), "violation"),
     "a second Begin": (order(m.Begin), "violation"),
 }
 

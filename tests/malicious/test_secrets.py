@@ -12,7 +12,6 @@ from twinveil.engine.session import Session
 from twinveil.oram import orders
 from twinveil.oram.crypto.keys import Keys
 from twinveil.recovery.check import check_levels
-from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_agent.volume import reads
 from twinveil_agent.volume.peers import Peers
 from twinveil_agent.volume.stored.levels import HEADER_BYTES
@@ -43,7 +42,7 @@ def record():
             for access in accesses:
                 await engine.access([access])
             async with engine.paused(settle=True):
-                await take_checkpoint(engine, 1.0)
+                await engine.checkpoints.take(1.0)
                 await check_levels(engine)
 
     world.run(scenario())

@@ -16,7 +16,7 @@ def open_a_stale_copy(cloud):
     world, sent = filled_world(), set()
 
     def vouch(liar, refusal):
-        return [m.Opened(op=max(liar.orders), token=0, untouched=False, checkpoints=())]
+        return [m.Opened(op=max(liar.orders), token=0, checkpoints=())]
 
     def tap(source, target, frame):
         if source == CLIENT:

@@ -14,7 +14,6 @@ from tests.mirrors.helpers import (
 from tests.simulation.losses import lose, newcomer
 from tests.simulation.steps import BLOCKS, checkpoint, content, fill, read_out, restored
 from tests.simulation.world import CLIENT
-from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil.state.state import State
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode
@@ -30,7 +29,7 @@ async def two_checkpoints(world):
     await checkpoint(engine)
     await fill(engine, version=1)
     async with engine.paused(settle=True):
-        await take_checkpoint(engine, 2.0, explicit=False)
+        await engine.checkpoints.take(2.0, explicit=False)
 
 
 async def check_restores(world):

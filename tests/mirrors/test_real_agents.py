@@ -4,13 +4,10 @@ import json
 import random
 import shutil
 
-import pytest
-
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.end_to_end import filled
-from tests.released.test_mixed_releases import old_code  # noqa: F401 (a fixture)
 from tests.support.processes import AgentProcess, running, running_agents
-from twinveil import Access, AgentRefusedError, Tuning, Volume
+from twinveil import Access, Tuning, Volume
 
 TUNING = Tuning(uploads=16, reads_per_merge=12, slack=6, partitions=3)
 
@@ -65,22 +62,12 @@ def test_both_buckets_and_the_folder_are_lost_and_every_file_comes_back(tmp_path
     assert {path.name: path.read_bytes() for path in (tmp_path / "back").iterdir()} == files
 
 
-def test_old_agents_get_no_mirrors_until_they_are_upgraded(old_code, tmp_path, caplog):  # noqa: F811
+def test_mirrors_that_are_turned_on_later_repair_rot_and_outlast_a_cloud(tmp_path):
     old, new, cli = AgentProcess(tmp_path / "a"), AgentProcess(tmp_path / "b"), Cli(tmp_path / "v")
-    upgraded, old.env = old.env, old.env | old_code
     with running(old, new):
-        invites = [old.invite(), new.invite()]
-        with pytest.raises(AgentRefusedError, match="too old to keep mirrors"):
-            Volume.create(cli.folder, 2**17, agents=invites, passphrase=PASSPHRASE, mirror=True)
-        with Volume.create(
-            cli.folder, 2**17, 1024, agents=invites, passphrase=PASSPHRASE, tuning=TUNING
-        ) as volume:
-            assert not volume.status().mirror and "twinveil mirror on" in caplog.text
+        options = {"agents": [old.invite(), new.invite()], "tuning": TUNING, "mirror": False}
+        with Volume.create(cli.folder, 2**17, 1024, passphrase=PASSPHRASE, **options) as volume:
             data = filled.fill(volume, 1)
-            with pytest.raises(AgentRefusedError, match="too old to keep mirrors"):
-                volume.set_mirror(True)
-        old.env = upgraded
-        old.restart()
         status = json.loads(cli("mirror", "on", "--json").stdout)
         assert (status["mirror"], status["unfinished_copies"]) == (True, False)
 

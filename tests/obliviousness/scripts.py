@@ -7,7 +7,6 @@ from itertools import count
 
 from tests.obliviousness.workloads import K
 from tests.simulation.world import CLIENT
-from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode
 
@@ -79,7 +78,7 @@ async def _spoil_an_answer(run):
 
 async def _checkpoint(run):
     async with run.world.engine.paused(settle=True):
-        await take_checkpoint(run.world.engine, now=1.0)
+        await run.world.engine.checkpoints.take(now=1.0)
 
 
 _CALLS = (1, 1, 5, 1, 16, 2, 1, 40, 1, 4)

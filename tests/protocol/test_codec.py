@@ -12,20 +12,15 @@ READS = m.Reads(op=7, to=1, add=None, fresh=False, reads=((2, 3, (4,), b"\5\0\0\
 def test_known_frames():
     assert encode(m.Hello()) == b"\x92\x00\x01"
     assert msgpack.unpackb(encode(READS)) == [
-        *(17, 7, 1, None, False),
+        *(16, 7, 1, None, False),
         [[2, 3, [4], b"\5\0\0\0", b"m" * 12]],
     ]
     assert decode(encode(READS)) == READS
 
 
-def test_a_later_revisions_field_stays_off_the_wire_until_it_is_used():
-    fields = {"op": 1, "to": 0, "partition": 0, "number": 1, "sources": (), "peel": b""}
-    plain = m.Shuffle(**fields, uploads=1, size=1, permutation_key=bytes(32), fresh=False)
-    checked = plain.model_copy(update={"digests": (bytes(32),)})
-    values = msgpack.unpackb(encode(plain))
-    assert msgpack.unpackb(encode(checked)) == [*values, [bytes(32)]]
-    assert (decode(encode(plain)), decode(encode(checked))) == (plain, checked)
-    for wrong in (values[:-1], [*values, [], [0, 0], 0]):
+def test_a_field_too_few_or_too_many_is_refused():
+    values = msgpack.unpackb(encode(READS))
+    for wrong in (values[:-1], [*values, 0]):
         with pytest.raises(ProtocolError, match="wrong number of fields"):
             decode(msgpack.packb(wrong))
 
@@ -43,8 +38,8 @@ def test_a_cut_or_extended_frame_is_refused():
 
 
 def test_another_version_is_named_whatever_its_fields():
-    with pytest.raises(VersionError, match="versions 2 and 1"):
-        decode(msgpack.packb([0, 2, "a field from the future"]))
+    with pytest.raises(VersionError, match="versions 3 and 2"):
+        decode(msgpack.packb([0, 3, "a field from the future"]))
 
 
 def test_an_oversized_message_is_neither_sent_nor_read():
@@ -57,7 +52,7 @@ def test_an_oversized_message_is_neither_sent_nor_read():
 def test_messages_and_their_errors_show_no_field():
     assert repr(READS) == str(READS) == "<Reads>"
     with pytest.raises(ProtocolError) as caught:
-        decode(msgpack.packb([1, 1, b"secret", None]))
+        decode(msgpack.packb([1, 2, b"secret", None]))
     assert str(caught.value) == "Enrol has a bad secret"
 
 

@@ -12,13 +12,10 @@ from twinveil import cli, cluster
 from twinveil.files.filesystem import TwinveilFileSystem
 from twinveil_agent import cli as agent_cli
 from twinveil_agent.config import Config
-from twinveil_protocol.wire.messages import BY_TAG
 
 
 def surface() -> set[str]:
     lines = {f"agent setting {name}" for name in Config.model_fields}
-    for tag, kind in enumerate(BY_TAG):
-        lines |= {f"message {tag}: field {i} is {x}" for i, x in enumerate(kind.model_fields)}
     for package in (twinveil, cluster, twinveil_checksum):
         for name in package.__all__:
             lines.update(python_lines(f"{package.__name__}.{name}", getattr(package, name)))

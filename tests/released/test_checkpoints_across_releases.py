@@ -1,13 +1,9 @@
-"""Automatic checkpoints on what release 0.1.0 stored, and with its agents."""
-
-import pytest
+"""Automatic checkpoints on what release 0.1.0 stored."""
 
 from tests.released import samples
 from tests.released.samples import PASSPHRASE
-from tests.released.test_mixed_releases import old_code  # noqa: F401
 from tests.released.test_samples import addresses, sample  # noqa: F401
-from tests.support.processes import AgentProcess, running
-from twinveil import AgentRefusedError, Volume
+from twinveil import Volume
 from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 
 SECRET = {"passphrase": PASSPHRASE}
@@ -32,19 +28,3 @@ def test_an_old_volume_stays_manual_until_it_is_switched(sample, addresses, tmp_
         with TwinveilFileSystem(tmp_path / name, **SECRET) as files:
             assert files.exists("/later") == (name == "newest")
             assert all(files.cat_file(x) == samples.contents(size) for x, size in sizes.items())
-
-
-def test_old_agents_get_manual_checkpoints_and_say_why(old_code, tmp_path, caplog):  # noqa: F811
-    agent, folder = AgentProcess(tmp_path / "agent"), tmp_path / "volume"
-    agent.env |= old_code
-    with running(agent):
-        options = {"agents": [agent.invite()], **SECRET}
-        with pytest.raises(AgentRefusedError, match=r"newer than release 0\.1\.0"):
-            Volume.create(folder, 2**16, checkpoints="auto", **options)
-        with Volume.create(folder, 2**16, **options) as volume:  # the invite was not spent
-            assert volume.status().checkpoints == "manual" and "newer than release" in caplog.text
-            with pytest.raises(AgentRefusedError, match=r"newer than release 0\.1\.0"):
-                volume.set_checkpoints("auto")
-            volume.checkpoint()
-            check = volume.check()
-            assert check.pieces and not check.damage

@@ -16,7 +16,8 @@ def test_this_release_is_recorded():
 
 @pytest.mark.parametrize("record", sorted(HERE.glob("*/surface.txt")), ids=lambda x: x.parent.name)
 def test_nothing_released_is_gone(record):
-    assert sorted(set(record.read_text().splitlines()) - surface()) == []
+    lines = {x for x in record.read_text().splitlines() if not x.startswith("message ")}
+    assert sorted(lines - surface()) == []  # the wire has a version of its own
 
 
 @pytest.mark.parametrize(

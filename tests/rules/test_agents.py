@@ -156,7 +156,9 @@ async def test_no_agent_lets_go_of_a_checkpoint_until_all_have_the_next(world):
     await checkpoint(engine := await filled(world))
     unpins = orders_of(world, m.Unpin)
     world.network.rewrite = lambda source, target, frame: (
-        [] if target == world.hosts[1].address and isinstance(decode(frame), m.Pin) else [frame]
+        []
+        if target == world.hosts[1].address and isinstance(decode(frame), m.Complete)
+        else [frame]
     )
     taking = asyncio.create_task(checkpoint(engine))
     await asyncio.sleep(5)

@@ -9,6 +9,7 @@ from tests.simulation.steps import BLOCKS, checkpoint, content, filled, orders_o
 from tests.simulation.world import CLIENT, World
 from twinveil import Access
 from twinveil.oram.plans import ReadPlan
+from twinveil.state.chain.record import Chain
 from twinveil.state.database import SqliteDatabase, Table
 from twinveil.state.state import State
 from twinveil_protocol.wire import messages as m
@@ -72,8 +73,11 @@ class Auditor:
                     s.build for x in reads if x.partition == order.partition for s in x.slots
                 }
                 return not needed & set(order.builds)
-            case m.PutPiece():
-                return state.meta.checkpoints_begun >= order.checkpoint >> 32
+            case m.Cut():
+                return Chain.load(state).begun >= order.checkpoint >> 32
+            case m.Close():
+                newest = [0, *(segment.id for segment in Chain.load(state).segments[-1:])]
+                return order.closes <= state.meta.closes and order.checkpoint in newest
         return True
 
 
@@ -91,8 +95,9 @@ def test_every_order_rests_on_what_is_already_on_the_disk(clouds):
             await asyncio.sleep(_COMMIT_SECONDS * 0.7)
         await asyncio.gather(*calls)
         await checkpoint(engine)
+        await engine.close()
         assert not auditor.breaches
-        assert auditor.seen.keys() >= {m.Begin, m.Reads, m.Expect, m.Retire, m.PutPiece}
+        assert auditor.seen.keys() >= {m.Begin, m.Reads, m.Expect, m.Retire, m.Cut, m.Close}
 
     world.run(scenario())
 

@@ -55,7 +55,10 @@ CLAIMS = {
     "one read behind": ({"numbers": (5, 6)}, "stale"),
     "one build behind": ({"builds": (2, 0)}, "stale"),
     "a partition left out": ({"numbers": (5,)}, "stale"),
-    "a checkpoint that is not the untouched one": ({"tokens": (), "takeover": 1}, "stale"),
+    "a checkpoint that is not the one that it was closed at": (
+        {"tokens": (), "takeover": 1},
+        "stale",
+    ),
     "a volume that the agent has lost": ({"volume": b"x" * 16}, "unknown"),
 }
 
@@ -85,17 +88,17 @@ async def test_a_refused_or_missing_claim_begins_no_session(world):
 
 
 @simulated
-async def test_no_slot_is_named_until_every_agent_has_swapped_and_knows_of_the_use(world):
+async def test_no_slot_is_named_until_every_agent_has_swapped(world):
     await checkpoint(await filled(world))
     world.client.kill()
     waiting, confirmed, early = {}, set(), []
 
     def note(source, target, frame):
         message = decode(frame)
-        if source == CLIENT and isinstance(message, m.Begin | m.Touch):
+        if source == CLIENT and isinstance(message, m.Begin):
             waiting[target, message.op] = type(message)
         elif source == CLIENT and isinstance(message, m.Reads):
-            early.append(len(confirmed) < 2 * len(world.hosts))
+            early.append(len(confirmed) < len(world.hosts))
         elif isinstance(message, m.Done) and (source, message.op) in waiting:
             confirmed.add((source, waiting[source, message.op]))
 
@@ -108,6 +111,7 @@ async def test_no_slot_is_named_until_every_agent_has_swapped_and_knows_of_the_u
 @simulated
 async def test_a_state_claims_just_what_it_has_and_keeps_nothing_that_once_let_it_in(world):
     await checkpoint(await filled(world))
+    await world.engine.close()
     world.database = await from_checkpoint(world)
     orders = orders_of(world, m.Open, m.Begin)
     for _ in range(2):

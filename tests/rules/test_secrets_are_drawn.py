@@ -13,6 +13,7 @@ import pytest
 
 from tests.mutants.mutant import package_folders, read_sources
 from tests.rules.draws import Draws
+from tests.simulation import lies
 from tests.simulation.disks import Bucket, MemoryStore
 from tests.simulation.steps import BLOCKS, checkpoint, fill, filled, orders_of, simulated
 from tests.simulation.watch import Watch
@@ -65,7 +66,7 @@ def test_each_secret_of_a_session_is_a_draw_of_its_own(clouds, monkeypatch):
     def sent(kind):
         return [order for order in orders if isinstance(order, kind)]
 
-    keys, pieces = world.engine.state.meta.keys, sent(m.PutPiece)[::clouds]
+    keys, stored = world.engine.state.meta.keys, lies.checkpoints_of(world.hosts[0])
     secrets = {
         ("volume id", 16): [keys.volume],
         ("volume secret", 32): [keys.secret],
@@ -74,7 +75,9 @@ def test_each_secret_of_a_session_is_a_draw_of_its_own(clouds, monkeypatch):
         ("link id", 16): [order.link for order in sent(m.Begin)[::clouds]],
         ("block's nonce", 16): block_nonces,
         ("row's nonce", 16): row_nonces,
-        ("checkpoint piece's nonce", 16): [order.data[2:18] for order in pieces],
+        ("checkpoint piece's nonce", 16): [
+            x[2:18] for key, x in stored.items() if key[-1].isdigit()
+        ],
     }
     if clouds == 2:
         secrets["permutation key", 32] = [order.permutation_key for order in sent(m.Shuffle)]
@@ -121,7 +124,7 @@ async def test_two_opens_of_one_state_put_no_pad_on_two_contents(world):
 
 @simulated
 async def test_two_copies_of_one_state_number_their_checkpoints_apart(world):
-    engine, pins = await filled(world), orders_of(world, m.Pin)
+    engine, pins = await filled(world), orders_of(world, m.Cut)
     for _ in range(6):
         await checkpoint(engine)
     halves = {pin.checkpoint % 2**32 for pin in pins}

@@ -16,7 +16,6 @@ from tests.simulation.watch import Watch, check_no_orphans
 from tests.simulation.world import BLOCK, CLIENT, Host, World, until_done_or_dead
 from twinveil import Access, AgentRefusedError, AgentUnreachableError, LocalStateError, Tuning
 from twinveil.recovery.check import check_levels
-from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil.recovery.read_out import ReadOut
 from twinveil.state.state import State
 
@@ -207,7 +206,7 @@ class Run:
     async def checkpoint(self, engine):
         async with engine.paused(settle=True):
             number = self.note_checkpoint(engine)
-            await take_checkpoint(engine, now=number)
+            await engine.checkpoints.take(now=number)
         self.checkpoints[number - 1][1] = True
         self.counts["checkpoints"] += 1
 

@@ -3,7 +3,7 @@
 from tests.simulation.disks import MemoryDatabase
 from tests.simulation.world import BLOCK, CLIENT, World
 from twinveil import Access
-from twinveil.recovery.checkpoint import download_checkpoint, take_checkpoint
+from twinveil.recovery.checkpoint import download_checkpoint
 from twinveil.recovery.offers import Offers
 from twinveil.recovery.read_out import ReadOut
 from twinveil.state.meta import RecoveryKey
@@ -32,7 +32,7 @@ async def filled(world):
 
 async def checkpoint(engine, now=1.0):
     async with engine.paused(settle=True):
-        await take_checkpoint(engine, now)
+        await engine.checkpoints.take(now)
 
 
 async def restored(world, key=None, one_is_lost=False, timeout=5, explicit=False):

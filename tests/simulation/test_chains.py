@@ -158,7 +158,7 @@ async def test_rot_in_one_cloud_is_found_and_mended_without_the_client(world, cu
     sound = lies.checkpoints_of(world.hosts[0])
     rot(world.hosts[0], how, lambda _: True)
     await cuts.check(world)
-    engine, fetched = await world.open(), orders_of(world, m.GetPiece, m.PutPiece)
+    engine, fetched = await world.open(), orders_of(world, m.GetPiece, m.Chunk)
     _, bad = await engine.in_session(check_pieces)
     assert {(x.agent, x.problem) for x in bad} == {(0, "missing" if how == "lost" else "changed")}
     assert await engine.in_session(mend_pieces) == (bad, [])

@@ -179,9 +179,7 @@ def test_a_copy_from_before_a_load_is_refused_though_a_liar_vouches_for_it(liar,
 def test_a_checkpoint_from_before_a_load_cannot_take_over(tmp_path):
     async def scenario(world):
         await checkpoint(await new_volume(world))
-        touches = orders_of(world, m.Touch, m.Shuffle)
         await interrupt(world, tmp_path, DATA)
-        assert isinstance(touches[0], m.Touch)
         with pytest.raises(StaleStateError):
             await world.new_engine(await from_checkpoint(world)).start()
 

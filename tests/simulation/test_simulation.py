@@ -83,7 +83,7 @@ def close_without_a_witness(patch):
     async def nothing(*_):
         pass
 
-    patch.setattr(HostedVolume, "witness", nothing)
+    patch.setattr(HostedVolume, "close", nothing)
     return "stale copy was accepted"
 
 

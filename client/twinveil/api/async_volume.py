@@ -67,12 +67,10 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
         seconds any call waits out an outage.
 
         With `mirror`, each cloud keeps a copy of the other's levels, so that either can be lost. It
-        doubles the storage. By default two clouds get mirrors, unless an agent is too old for them,
-        which is logged as a warning. `mirror=True` raises AgentRefusedError instead.
+        doubles the storage. By default two clouds get mirrors.
 
         With `checkpoints="auto"` one is taken every few minutes and at each close. With "manual",
-        only `checkpoint` takes one. The default is "auto" with invites, unless an agent is too old,
-        which is logged as a warning. Asking for "auto" raises AgentRefusedError instead.
+        only `checkpoint` takes one. The default is "auto" with invites.
 
         `rate` is as for `open`, and is not remembered.
 
@@ -148,8 +146,8 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
         date. `addresses` maps agents that have moved to their new addresses. `rate` is as for
         `open`.
 
-        Raises StaleStateError, and changes nothing, if accesses followed that checkpoint: close the
-        volume where it is open, or use `restore` if that folder is lost.
+        Raises StaleStateError, and changes nothing, unless the volume was closed at that
+        checkpoint: close it where it is open, or use `restore` if that folder is lost.
         """
         check_passphrase(passphrase)
         options = Options(passphrase, arguments.seconds(timeout), None, False, None)
@@ -158,15 +156,19 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
             _assemble(lambda s: attach(s, key_file, path, addresses or {}, options), rate)
         )
 
-    async def close(self) -> None:
+    async def close(self, *, check: bool = False) -> None:
         """Finish planned work if possible, and unlock the folder. Closing twice is harmless.
 
-        With automatic checkpoints it takes one first, and logs a warning if it cannot.
+        With automatic checkpoints it takes one first, and has the agents record the volume as
+        closed, which `attach` needs. If that fails it logs a warning, or with `check` raises.
         """
         if os.getpid() != self._process:
             return  # a forked child must leave its parent's volume alone
+        self._parts.warns &= not check
         self._closing = self._closing or asyncio.ensure_future(self._parts.stack.aclose())
         await finish(self._closing)
+        if check and self._parts.close_error is not None:
+            raise self._parts.close_error
 
     async def __aenter__(self) -> "AsyncVolume":
         return self
@@ -218,7 +220,8 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
         """Set records, or delete them with None: durably, and all or nothing.
 
         It costs no access, and marks the volume as one that holds files. Raises VolumeFullError if
-        the records would outgrow their limit. At a constant rate it waits for a tick.
+        the records would outgrow their limit. It waits until the agents have the volume as open,
+        and at a constant rate for a tick.
         """
         await self._engine.write_records(as_records(changes))
 

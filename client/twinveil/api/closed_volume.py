@@ -67,15 +67,19 @@ class ClosedVolumeOperations:
         agents: str | Sequence[str] | None = None,
         addresses: Mapping[str, str] | None = None,
         checkpoint: Literal["newest", "explicit"] = "newest",
+        copy: bool = False,
+        dry_run: bool = False,
         skip_unreachable: bool = False,
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> Recovery:
         """Bring the last checkpoint back into the new folder `path`, from a recovery file.
 
-        If the volume has not been used since the checkpoint, the folder takes it over. Otherwise it
-        gets a copy, on `agents` if given. `addresses` maps agents that have moved to their new
-        addresses. `progress(done, total)` is called after each partition that is copied.
+        If the volume was closed at that checkpoint, the folder takes it over, and any other folder
+        of it is then out of date. Otherwise, or with `copy` or `agents`, it gets a copy, and the
+        volume itself is left alone. `dry_run` changes nothing, and only returns which it would be.
+        `addresses` maps agents that have moved to their new addresses. `progress(done, total)` is
+        called after each partition that is copied.
         `checkpoint="explicit"` goes back to the last one that `checkpoint()` took, even if
         automatic ones have followed it.
 
@@ -84,7 +88,15 @@ class ClosedVolumeOperations:
         """
         options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
         explicit = arguments.choice("checkpoint", checkpoint, "newest", "explicit") == "explicit"
-        return await restore.restore(key_file, path, addresses or {}, options, explicit=explicit)
+        return await restore.restore(
+            key_file,
+            path,
+            addresses or {},
+            options,
+            explicit=explicit,
+            copy=arguments.flag("copy", copy),
+            dry_run=arguments.flag("dry_run", dry_run),
+        )
 
     @staticmethod
     async def salvage(

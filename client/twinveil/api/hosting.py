@@ -1,10 +1,13 @@
 """What the service needs of a volume beyond the public API, to share it among processes."""
 
 from dataclasses import astuple
+from pathlib import Path
 from typing import Any
 
 from twinveil.api.async_volume import AsyncVolume
 from twinveil.engine.calls import own_timeout
+from twinveil.recovery import keyfile
+from twinveil.state.meta import RecoveryKey, roster_digest
 
 
 async def connect(volume: AsyncVolume) -> None:
@@ -43,3 +46,20 @@ def window(volume: AsyncVolume) -> int:
     state = volume._engine.state
     most = state.parameters.window * 9 // 8  # so that some always wait for room
     return most if state.pace is None else max(2, min(int(state.pace.rate), most))
+
+
+def recovery_key(volume: AsyncVolume) -> str:
+    """What a recovery file holds, not yet sealed."""
+    return keyfile.recovery_key(volume._parts.folder, volume._engine.state.meta).model_dump_json()
+
+
+async def write_recovery_key(key: str, path: Path, passphrase: str) -> None:
+    await keyfile.write_key(RecoveryKey.model_validate_json(key), path, passphrase)
+
+
+async def note_export(volume: AsyncVolume, key: str) -> None:
+    """Record that `key` is in a recovery file."""
+    state = volume._engine.state
+    state.meta.exported = roster_digest(RecoveryKey.model_validate_json(key).members)
+    state.save_meta()
+    await volume._engine.durable()

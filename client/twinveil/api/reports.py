@@ -71,6 +71,8 @@ class Status:
         recovery_file: "none" if none is known to have been exported, "outdated" if the agents or
             the passphrase have changed since, or else "current".
         rate: The constant rate at which it is open, in accesses a second, or None.
+        unconfirmed_former_agents: The addresses of agents that were replaced or removed, and have
+            not yet confirmed that they know. Until then, older recovery files are unsafe.
     """
 
     id: str
@@ -96,6 +98,7 @@ class Status:
     explicit_checkpoint_at: datetime | None = None
     recovery_file: RecoveryFile = "none"
     rate: float | None = None
+    unconfirmed_former_agents: tuple[str, ...] = ()
 
 
 def _moment(seconds: float | None) -> datetime | None:
@@ -132,4 +135,5 @@ def status_of(state: State) -> Status:
         explicit_checkpoint_at=_moment(meta.explicit_checkpoint_at),
         recovery_file=meta.recovery_file,
         rate=None if state.pace is None else state.pace.rate,
+        unconfirmed_former_agents=tuple(member.address for member in meta.untold),
     )

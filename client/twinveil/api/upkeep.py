@@ -8,7 +8,6 @@ from twinveil.fleet.balancing import Rebalance
 from twinveil.fleet.diagnosis import Diagnosis, diagnose
 from twinveil.fleet.roster import Roster
 from twinveil.recovery.check import Check, check_levels
-from twinveil.recovery.checkpoint import take_checkpoint
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import Repair
 from twinveil.setup import arguments
@@ -35,13 +34,10 @@ class Upkeep:
         clouds see that it was asked for, also at a constant rate.
         """
         async with self._engine.paused(settle=True):
-            await take_checkpoint(self._engine, time.time())
+            await self._engine.checkpoints.take(time.time())
 
     async def set_checkpoints(self, mode: CheckpointMode) -> None:
-        """Switch to "auto" or to "manual" checkpoints. Those that are stored stay for now.
-
-        Raises AgentRefusedError if an agent is too old for automatic ones.
-        """
+        """Switch to "auto" or to "manual" checkpoints. Those that are stored stay for now."""
         arguments.choice("mode", mode, "auto", "manual")
         async with self._engine.paused():
             await self._engine.checkpoints.switch(mode)
@@ -63,7 +59,7 @@ class Upkeep:
         """Turn mirrors on or off. Other calls go on meanwhile, and repeating it resumes it.
 
         `progress(done, total)` counts partitions. An explicit checkpoint that is older than the
-        mirrors gets none. Raises AgentRefusedError if an agent is too old, or its quota too small.
+        mirrors gets none. Raises AgentRefusedError if an agent has too little quota or room.
         """
         await self._roster.set_mirror(arguments.flag("on", on), progress)
 

@@ -5,6 +5,7 @@ and docstring. tests/client/api/test_documented.py holds them in step with `Asyn
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -76,12 +77,10 @@ class Volume:
         seconds any call waits out an outage.
 
         With `mirror`, each cloud keeps a copy of the other's levels, so that either can be lost. It
-        doubles the storage. By default two clouds get mirrors, unless an agent is too old for them,
-        which is logged as a warning. `mirror=True` raises AgentRefusedError instead.
+        doubles the storage. By default two clouds get mirrors.
 
         With `checkpoints="auto"` one is taken every few minutes and at each close. With "manual",
-        only `checkpoint` takes one. The default is "auto" with invites, unless an agent is too old,
-        which is logged as a warning. Asking for "auto" raises AgentRefusedError instead.
+        only `checkpoint` takes one. The default is "auto" with invites.
 
         `rate` is as for `open`, and is not remembered.
 
@@ -146,8 +145,8 @@ class Volume:
         date. `addresses` maps agents that have moved to their new addresses. `rate` is as for
         `open`.
 
-        Raises StaleStateError, and changes nothing, if accesses followed that checkpoint: close the
-        volume where it is open, or use `restore` if that folder is lost.
+        Raises StaleStateError, and changes nothing, unless the volume was closed at that
+        checkpoint: close it where it is open, or use `restore` if that folder is lost.
         """
         return _on_own_thread(
             AsyncVolume.attach(
@@ -160,11 +159,14 @@ class Volume:
             )
         )
 
-    def close(self) -> None:
+    def close(self, *, check: bool = False) -> None:
         """Finish planned work if possible, and unlock the folder. Closing twice is harmless.
 
-        With automatic checkpoints it takes one first, and logs a warning if it cannot.
+        With automatic checkpoints it takes one first, and has the agents record the volume as
+        closed, which `attach` needs. If that fails it logs a warning, or with `check` raises.
         """
+        if check:
+            self._thread.last_work = partial(self._volume.close, check=True)
         self._thread.close()
 
     def __enter__(self) -> "Volume":
@@ -299,7 +301,8 @@ class Volume:
         """Set records, or delete them with None: durably, and all or nothing.
 
         It costs no access, and marks the volume as one that holds files. Raises VolumeFullError if
-        the records would outgrow their limit. At a constant rate it waits for a tick.
+        the records would outgrow their limit. It waits until the agents have the volume as open,
+        and at a constant rate for a tick.
         """
         self._thread.run(self._volume.write_records(changes))
 
@@ -318,10 +321,7 @@ class Volume:
         self._thread.run(self._volume.checkpoint())
 
     def set_checkpoints(self, mode: CheckpointMode) -> None:
-        """Switch to "auto" or to "manual" checkpoints. Those that are stored stay for now.
-
-        Raises AgentRefusedError if an agent is too old for automatic ones.
-        """
+        """Switch to "auto" or to "manual" checkpoints. Those that are stored stay for now."""
         self._thread.run(self._volume.set_checkpoints(mode))
 
     def check(self) -> Check:
@@ -340,7 +340,7 @@ class Volume:
         """Turn mirrors on or off. Other calls go on meanwhile, and repeating it resumes it.
 
         `progress(done, total)` counts partitions. An explicit checkpoint that is older than the
-        mirrors gets none. Raises AgentRefusedError if an agent is too old, or its quota too small.
+        mirrors gets none. Raises AgentRefusedError if an agent has too little quota or room.
         """
         self._thread.run(self._volume.set_mirror(on, progress=progress))
 
@@ -432,15 +432,19 @@ class Volume:
         agents: str | Sequence[str] | None = None,
         addresses: Mapping[str, str] | None = None,
         checkpoint: Literal["newest", "explicit"] = "newest",
+        copy: bool = False,
+        dry_run: bool = False,
         skip_unreachable: bool = False,
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> Recovery:
         """Bring the last checkpoint back into the new folder `path`, from a recovery file.
 
-        If the volume has not been used since the checkpoint, the folder takes it over. Otherwise it
-        gets a copy, on `agents` if given. `addresses` maps agents that have moved to their new
-        addresses. `progress(done, total)` is called after each partition that is copied.
+        If the volume was closed at that checkpoint, the folder takes it over, and any other folder
+        of it is then out of date. Otherwise, or with `copy` or `agents`, it gets a copy, and the
+        volume itself is left alone. `dry_run` changes nothing, and only returns which it would be.
+        `addresses` maps agents that have moved to their new addresses. `progress(done, total)` is
+        called after each partition that is copied.
         `checkpoint="explicit"` goes back to the last one that `checkpoint()` took, even if
         automatic ones have followed it.
 
@@ -455,6 +459,8 @@ class Volume:
                 agents=agents,
                 addresses=addresses,
                 checkpoint=checkpoint,
+                copy=copy,
+                dry_run=dry_run,
                 skip_unreachable=skip_unreachable,
                 progress=progress,
                 timeout=timeout,

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from twinveil import TwinveilError, VolumeNotFoundError
+from twinveil import VolumeNotFoundError
 from twinveil.cli.checkpointing import checkpointing
 from twinveil.cli.terminal import output
 from twinveil.cli.terminal.passphrase import obtain
@@ -30,6 +30,7 @@ class Settings:
     timeout_given: bool = False
     rate: float | None = None  # of the verbs that have --rate
     takes_clusters: bool = False  # the verb works on a cluster volume too
+    obtained: str | None = field(default=None, repr=False)  # the passphrase
 
     def __post_init__(self) -> None:
         if self.passphrase_file is not None and self.passphrase_command is not None:
@@ -68,6 +69,8 @@ class Settings:
 
     def passphrase(self, *, new: bool = False, from_keyring: bool = True) -> str:
         """Call it once, and outside an event loop, where Ctrl-C would not end a prompt."""
+        if self.obtained is not None:
+            return self.obtained
         is_named = self.volume or (self.volume is None and os.environ.get("TWINVEIL_VOLUME"))
         return obtain(
             self.passphrase_file,
@@ -76,6 +79,10 @@ class Settings:
             seconds=self.passphrase_seconds,
             folder=self.folder() if is_named and from_keyring and not new else None,
         )
+
+    def with_passphrase(self) -> "Settings":
+        """For a verb that opens the volume more than once, and must ask only once."""
+        return replace(self, obtained=self.passphrase())
 
     @property
     def passphrase_seconds(self) -> float:
@@ -112,21 +119,6 @@ class Settings:
 
         return run_in_loop(session(Membership(self._terms(), connect)))
 
-    def share_at_once(self, work: Callable[["Catalogue"], Awaitable[None]]) -> None:
-        """For a commit that no outage may delay. The agents are contacted only after it."""
-        from twinveil.service.user.membership import Membership
-        from twinveil_protocol.support.event_loop import run_in_loop
-
-        async def session(terms: "Terms") -> None:
-            async with Membership(terms, connect=False) as first, Membership(terms) as second:
-                await work(await first.latest())
-                try:
-                    await second.latest()  # a volume that never connects takes no checkpoint
-                except TwinveilError as error:
-                    output.warn(f"the change is made, but is in no checkpoint yet: {error}")
-
-        run_in_loop(session(self._terms()))
-
     def run(
         self, work: Callable[["AsyncVolume"], Awaitable[T]], checkpoint_every: float | None = None
     ) -> T:
@@ -161,6 +153,13 @@ class Settings:
         from twinveil_protocol.support.event_loop import run_in_loop
 
         return run_in_loop(status(self._terms()))
+
+    def export_key(self, path: Path) -> None:
+        """Write the recovery file, also while another command has the volume open."""
+        from twinveil.service.commands import export_key
+        from twinveil_protocol.support.event_loop import run_in_loop
+
+        run_in_loop(export_key(self._terms(), path))
 
     def report(self, values: object, text: str) -> None:
         """Print a verb's result: `values` for scripts, or `text` for people."""

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Sequence
 
 from twinveil.cluster.manifest import Manifest
-from twinveil.engine.checkpoints.checkpointer import OLD_AGENTS
-from twinveil.errors import AgentRefusedError
 from twinveil.links import enrolment
 from twinveil.oram.parameters import Parameters
 from twinveil.setup import arguments
@@ -54,10 +52,6 @@ async def survey(parameters: Parameters, groups: Sequence[Group]) -> list[list[M
             members.append(member := enrolment.as_member(cloud, cloud, invite, welcome))
             enrolment.check_apart(member, members)
             enrolment.check_fits(parameters, member.title, welcome)
-            if welcome.revision < 2:
-                raise AgentRefusedError(
-                    f"{OLD_AGENTS}, and shards need them: upgrade {member.title}"
-                )
     return rosters
 
 

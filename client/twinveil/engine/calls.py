@@ -121,6 +121,7 @@ class Waiters:
         self.stopped = self.stopped or error
         for waiter in self._waiting:
             waiter.fail(_copy_of(self.stopped))
+        self._changed.notify()
 
 
 def _copy_of(stopped: TwinveilError) -> TwinveilError:

@@ -32,7 +32,6 @@ class Dispatcher:
                 context.retiring += 1
                 self._session.links.tasks.spawn(self._retire(pipeline.committed.pop()))
             if context.sendable_serial > sent:
-                await self._session.touch()
                 serials = range(sent + 1, context.sendable_serial + 1)
                 sent = serials[-1]
                 durable = [pipeline.pending[x] for x in serials if x in pipeline.pending]

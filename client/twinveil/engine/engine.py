@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Seque
 from functools import partial
 from typing import Any, TypeVar
 
+from twinveil.engine import notices
 from twinveil.engine.admission import Admission
 from twinveil.engine.calls import Call, Pause, RecordWrite, Waiter
 from twinveil.engine.checkpoints.checkpointer import Checkpointer
@@ -14,10 +15,14 @@ from twinveil.engine.rate.records import RecordChanges, check_fit
 from twinveil.engine.rate.ticker import Ticker
 from twinveil.engine.reconnection import Reconnection
 from twinveil.engine.session import Session
-from twinveil.engine.witness import have_witnessed
-from twinveil.errors import LocalStateError, TwinveilError, VolumeClosedError
+from twinveil.errors import (
+    AgentUnreachableError,
+    LocalStateError,
+    StaleStateError,
+    TwinveilError,
+    VolumeClosedError,
+)
 from twinveil.links.backoff import Backoff
-from twinveil.links.links import Links
 from twinveil.oram.plans import Access
 from twinveil.oram.rate.pace import Pace
 from twinveil.state.records import limit_bytes
@@ -41,15 +46,19 @@ class Engine:
         self.pipeline = self.context.pipeline
         self._waiters = self.context.waiters
         self._admission = Admission(self.context)
-        self._reconnection = Reconnection(self.context, lambda: Links(self.dial), timeout)
+        self._reconnection = Reconnection(self.context, lambda: self.dial, timeout)
         self.checkpoints = Checkpointer(self, lambda: self._reconnection.has_connected)
         self._ticker: Ticker | None = None
+        self._closing = False
+        self._opening = asyncio.Lock()  # keeps the order of changes that wait in `opened`
+        self._former = notices.FormerAgents(self.context, lambda: self.dial)
         self._tasks = Tasks()
         for loop in (
             self._admission.run,
             self._commit,
             self._reconnection.run,
             self.checkpoints.run,
+            partial(self._former.run, lambda: self._reconnection.has_connected),
         ):
             self._tasks.spawn(self._or_stop(loop))
 
@@ -75,6 +84,19 @@ class Engine:
         results: list[bytes] = await self._admission.wait_in_line(call)
         return results
 
+    async def opened(self) -> None:
+        """Wait until every agent has the volume as open. No change is acknowledged before that."""
+        reconnection = self._reconnection
+        async with self._opening:
+            if not reconnection.has_connected:
+                await self.in_session(lambda _: asyncio.sleep(0))
+            await self.context.changed.until(lambda: not reconnection.in_doubt or self.stopped)
+        self.check_running()
+
+    async def tell_former_agents(self) -> None:
+        """Try now to tell those that have left that they are superseded."""
+        await self._former.tell()
+
     async def write_records(self, changes: RecordChanges) -> None:
         """Returns once they are durable. At a constant rate they first wait for a tick."""
         state = self.state
@@ -91,6 +113,9 @@ class Engine:
 
         self.check_running()
         self.context.check_not_loading()
+        await self.opened()
+        if self._closing:
+            raise VolumeClosedError("the volume is closed")
         if self._ticker is None:
             apply()
             await self.durable()
@@ -162,27 +187,59 @@ class Engine:
             for _ in self.state.ledgers.page_all():
                 await self.durable()
 
-    async def close(self) -> None:
-        """Let planned work finish if it can. What does not is in the journal for the next open."""
-        backoff, context = self._reconnection.backoff, self.context
-        failing = backoff.failing_since is not None
-        # With no plan to retry, nothing has found out whether the outage is over.
-        backoff.timeout = min(self.timeout, _LAST_TRY_SECONDS if failing else _CLOSE_SECONDS)
+    async def close(self) -> TwinveilError | None:
+        """Let planned work finish if it can, and have the agents record the volume as closed.
+
+        Returns what kept them from it. Unfinished work is in the journal for the next open.
+        """
+        reconnection, meta = self._reconnection, self.state.meta
+        if self._closing or not (reconnection.asked or reconnection.has_connected):
+            await self.abandon()
+            return None
+        self._closing, closes, checkpoint, failure = True, meta.closes, 0, None
         try:
-            if context.disk_failing or (failing and context.has_plans):
-                self.checkpoints.missed("the volume was closed during an outage")
-            else:
-                if self._ticker is not None:
-                    await self._waiters.served(Call, RecordWrite)
-                async with self.paused():
-                    await self.checkpoints.at_close()
-                    self._stop(VolumeClosedError("the volume is closed"))
+            await self._count_close()
+            closes = meta.closes
+            checkpoint = await self._wind_up()
         except TwinveilError as error:
-            self.checkpoints.missed(error)
+            failure = error
         finally:
             await self.abandon()
-        numbers, self.context.sent_numbers = self.context.sent_numbers, {}
-        await have_witnessed(self.dial, self.state.meta, numbers, self.timeout)
+        if not reconnection.has_connected:
+            return None
+        numbers = self.context.sent_numbers
+        unheard = await notices.close(self.dial, meta, numbers, closes, checkpoint, self.timeout)
+        failure = failure or unheard
+        # With no checkpoint to close it at, it was to stay open anyway.
+        meant_to_close = checkpoint or self.checkpoints.is_due
+        if failure is None or isinstance(failure, StaleStateError):
+            return failure
+        return _not_closed(failure) if meant_to_close else None
+
+    async def _count_close(self) -> None:
+        self.check_running()
+        if self.context.disk_failing:
+            raise LocalStateError("the volume's folder cannot be written")
+        self.state.meta.closes += 1
+        self.state.save_meta()
+        await self.durable()
+
+    async def _wind_up(self) -> int:
+        """Returns the checkpoint that holds everything, or 0. Nothing is acknowledged after it."""
+        backoff = self._reconnection.backoff
+        failing = backoff.failing_since is not None
+        if failing and self.context.has_plans:
+            raise AgentUnreachableError("an agent is down")
+        # With no plan to retry, nothing has found out whether the outage is over.
+        backoff.timeout = min(self.timeout, _LAST_TRY_SECONDS if failing else _CLOSE_SECONDS)
+        if self._ticker is not None:
+            await self._waiters.served(Call, RecordWrite)
+        await self._former.first_try()
+        async with self.paused():
+            await self.checkpoints.at_close()
+            checkpoint = self.checkpoints.current
+            self._stop(VolumeClosedError("the volume is closed"))
+        return checkpoint
 
     async def abandon(self) -> None:
         """Stop at once, as a crash would."""
@@ -221,3 +278,11 @@ class Engine:
             else:
                 self.context.disk_failing = False
                 backoff.succeeded()
+
+
+def _not_closed(cause: TwinveilError) -> TwinveilError:
+    return type(cause)(
+        f"the volume could not be closed in the clouds: {cause}. All that was done is safe in its "
+        "folder, but may be in no checkpoint. The next command that reaches the agents closes it, "
+        "and until then `attach` is refused"
+    )

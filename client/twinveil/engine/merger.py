@@ -54,11 +54,10 @@ async def between_clouds(
     plan, links, level_bytes = merge.plan, session.links, _level_bytes(context, merge)
     payload = await get_payload()
     shuffler, holder = merge_agents(plan, merge.level, context.state.meta.placement)
-    to_check = merge.sources if links[shuffler].welcome.revision >= 2 else None
     op = links.op()
     held = links[holder].ask(expect_order(plan, merge.level, shuffler, op), m.Digest)
-    mirrored = context.state.meta.mirror and links[shuffler].keeps_mirrors
-    order = shuffle_order(plan, merge.level, to_check, holder, op, fresh, mirrored)
+    mirrored = context.state.meta.mirror
+    order = shuffle_order(plan, merge.level, merge.sources, holder, op, fresh, mirrored)
     shuffled = links[shuffler].ask(order, m.Digest if mirrored else m.Done, payload)
     context.bytes_between_clouds += level_bytes
     # The clouds move a level far faster than the client's link would.

@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, TypeVar
 
+from twinveil.engine import notices
 from twinveil.engine.calls import Waiter
 from twinveil.engine.context import Context
 from twinveil.engine.dispatcher import Dispatcher
@@ -18,10 +19,12 @@ from twinveil.links.backoff import Backoff
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil_protocol.support.concurrency import finish
-from twinveil_protocol.wire.channel import LinkError
+from twinveil_protocol.wire.channel import Dialer, LinkError
 
 T = TypeVar("T")
 _Work = tuple[Callable[[Session], Awaitable[Any]], Waiter]
+
+_RIVAL_SECONDS = 1  # for a rival that has ended the session to swap the tokens
 
 
 class _RestartError(Exception):
@@ -29,13 +32,16 @@ class _RestartError(Exception):
 
 
 class Reconnection:
-    def __init__(self, context: Context, new_links: Callable[[], Links], timeout: float) -> None:
+    def __init__(self, context: Context, dial: Callable[[], Dialer], timeout: float) -> None:
         self.backoff = Backoff(timeout)
         self.links: Links | None = None
         self._context = context
-        self._new_links = new_links
+        self._dial = dial
         self._changed = context.changed
-        self.has_connected = False
+        self.has_connected = False  # every agent has then recorded the volume as open
+        # A session has ended, perhaps because a copy of the folder has overtaken this one.
+        self.in_doubt = False
+        self._has_begun = False  # the present session
         # Until a caller needs the agents, old plans wait. One of the agents may be lost, and its
         # refusal would stop the volume before the agent could be replaced.
         self.asked = False
@@ -74,6 +80,9 @@ class Reconnection:
     def _needs_agents(self) -> bool:
         return (self.asked and self._context.has_plans) or self._work is not None
 
+    def _has_work(self) -> bool:
+        return bool(self._changes) or self._needs_agents()
+
     def _silence_seconds(self) -> float | None:
         """For how long the agents may say nothing. None if they owe us nothing."""
         if self._context.disk_failing or not self._needs_agents():
@@ -84,11 +93,15 @@ class Reconnection:
     async def run(self) -> None:
         context = self._context
         while True:
-            await self._changed.until(lambda: self._changes or self._needs_agents())
+            await self._changed.until(lambda: self._has_work() or self.in_doubt)
             if self._changes:
                 self._make_change(*self._changes.pop(0))
                 continue
-            links = self.links = self._new_links()
+            if not self._needs_agents():
+                await self._look_for_rival()
+                continue
+            self._has_begun = False
+            links = self.links = Links(self._dial())
             wait_seconds = 0.0
             try:
                 await links.run(self._serve(Session(links, context.state)), self._silence_seconds)
@@ -97,6 +110,7 @@ class Reconnection:
             except FailedCheckError as error:
                 await self._retry_or_stop(error, links)
             except LinkError as error:
+                self.in_doubt = self._has_begun
                 if self._needs_agents():
                     wait_seconds = self.backoff.failed(error)
                     unreachable = partial(self.backoff.unreachable, error)
@@ -106,6 +120,24 @@ class Reconnection:
                 self.links, context.retiring = None, 0
                 self._changed.notify()
             await asyncio.sleep(wait_seconds)
+
+    async def _look_for_rival(self) -> None:
+        """While idle, and by the clock: to ask only at the next change of a name would show it."""
+
+        async def ask() -> None:
+            await asyncio.sleep(_RIVAL_SECONDS)
+            await notices.check_tokens(self._dial(), self._context.state.meta)
+            self.in_doubt = False
+            self._changed.notify()
+
+        waits = asyncio.create_task(ask()), asyncio.create_task(self._changed.until(self._has_work))
+        try:
+            done, _ = await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+        for wait in done:
+            wait.result()
 
     async def _retry_or_stop(self, error: FailedCheckError, links: Links) -> None:
         context = self._context
@@ -130,7 +162,9 @@ class Reconnection:
         pipeline.committed.clear()  # the agents delete those levels as the session begins
         self._changed.notify()
         await session.begin()
-        self.has_connected = True
+        self.has_connected = self._has_begun = True
+        self.in_doubt = False
+        self._changed.notify()
         session.links.tasks.spawn(Dispatcher(self._context, session).run())
         finished = pipeline.finished
         while True:

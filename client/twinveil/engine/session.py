@@ -1,6 +1,5 @@
 """A session: links on which the agents have accepted this state as the volume's one history."""
 
-import logging
 from itertools import permutations
 
 from twinveil.links.link import FailedCheckError, Link
@@ -12,14 +11,11 @@ from twinveil.state.state import State
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 
-log = logging.getLogger("twinveil")
-
 
 class Session:
     def __init__(self, links: Links, state: State) -> None:
         self.links = links
         self.state = state
-        self.untouched = False  # some agent still lets the last checkpoint take over
         self.listings: list[history.Listing] = []  # the checkpoints, as they were at its start
 
     def agent(self, cloud: int, partition: int) -> int:
@@ -55,31 +51,18 @@ class Session:
             latest = max(reply.checkpoints, default=0) >> 32
             if state.meta.takeover and latest < 2**30:
                 state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, latest)
-        revisions = (link.welcome.revision for link in self.links.by_index.values())
-        self.untouched = history.must_announce_use(replies, revisions, state.meta.checkpoints_begun)
-        self._note_old_agents()
         link_id = state.random.take(16)
         # What is live is taken now and sent once durable: all else is about to be deleted.
         live = {member.store: self.levels_in(member.store) for member in members}
         state.save_meta()
         await state.journal.durable()
-        await together(*(self._begin(member, link_id, live[member.store]) for member in members))
+        for turn in (members[:1], members[1:]):
+            await together(*(self._begin(member, link_id, live[member.store]) for member in turn))
         for member in members:
             member.tokens, member.joined = member.tokens[-1:], True
         state.meta.takeover = 0
         state.save_meta()
         await state.journal.durable()
-
-    def _note_old_agents(self) -> None:
-        """An agent that has gone back to an old release still serves, but makes no mirrors."""
-        meta = self.state.meta
-        for link in self.links.by_index.values():
-            if meta.mirror and not meta.copies_owed and not link.keeps_mirrors:
-                meta.copies_owed = True
-                log.warning(
-                    "%s is too old to keep mirrors: upgrade it, and run `twinveil repair`",
-                    link.title,
-                )
 
     async def claim(self, member: Member) -> m.Opened:
         """Ask whether the agent would accept this state. No token changes."""
@@ -94,6 +77,7 @@ class Session:
             builds=builds,
             size_bytes=meta.counted_bytes,
             share_bytes=meta.share_bytes(member),
+            closes=meta.closes,
         )
         return await self.links[member.index].ask(claim, m.Opened)
 
@@ -112,16 +96,9 @@ class Session:
             ),
             live=live,
             checkpoints_begun=meta.checkpoints_begun,
-            mirrored=(meta.mirror and self.links[member.index].keeps_mirrors) or None,
+            mirrored=meta.mirror,
         )
         await self.links[member.index].ask(order, m.Done)
-
-    async def touch(self) -> None:
-        """Before the first plan after a checkpoint, so that an honest agent always knows of it."""
-        if self.untouched:
-            op = self.links.op()
-            await together(*(x.ask(m.Touch(op=op), m.Done) for x in self.links.by_index.values()))
-            self.untouched = False
 
     async def try_peer_links(self, newcomer: Member | None = None) -> None:
         """Those between the clouds: all of them, or a newcomer's."""

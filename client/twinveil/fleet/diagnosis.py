@@ -12,13 +12,19 @@ from itertools import permutations
 
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.errors import RECOVERY_FILE_WARNINGS, AgentUnreachableError, TwinveilError
+from twinveil.errors import (
+    RECOVERY_FILE_WARNINGS,
+    UNCONFIRMED_AGENTS,
+    AgentUnreachableError,
+    TwinveilError,
+)
 from twinveil.links.backoff import Backoff
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
+from twinveil.links.requester import ask_once
 from twinveil.state.meta import Member
 from twinveil_checksum.native.choice import chosen
-from twinveil_protocol.support.concurrency import finish, together
+from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.support.human import printable
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import LinkError
@@ -88,7 +94,7 @@ async def diagnose(engine: Engine) -> Diagnosis:
         link = await _finding(f"link to {member.address}", ask(partial(ping, member)))
         if link.problem is not None:
             return [link]
-        release = printable(welcomes[member.index].plain_release)
+        release = printable(welcomes[member.index].release)
         return [
             link,
             Finding(f"version of {member.address}", note=release),
@@ -110,6 +116,7 @@ async def diagnose(engine: Engine) -> Diagnosis:
     meta = engine.state.meta
     if not meta.local and (about_file := RECOVERY_FILE_WARNINGS.get(meta.recovery_file)):
         warnings.append(about_file)
+    warnings += [UNCONFIRMED_AGENTS.format(member.address) for member in meta.untold]
     if meta.copies_owed:
         warnings.append("some levels are in one cloud only: `twinveil repair` makes their copies")
     return Diagnosis(tuple(findings), tuple(warnings))
@@ -125,20 +132,12 @@ async def _finding(subject: str, test: Awaitable[float | None], note: str = "") 
 async def _ask_once(
     engine: Engine, member: Member, test: Callable[[Links], Awaitable[float]]
 ) -> float:
-    links = Links(engine.dial)
-
-    async def attempt() -> float:
-        await links.connect([member])
-        return await test(links)
-
     try:
-        return await links.run(attempt(), partial(Backoff(engine.timeout).silence_seconds, 0))
+        return await ask_once(engine.dial, member, Backoff(engine.timeout).silence_seconds(0), test)
     except LinkError as error:
         raise AgentUnreachableError(str(error)) from error
     except FailedCheckError as error:
         raise TwinveilError(str(error)) from error
-    finally:
-        await finish(links.close())
 
 
 async def _peer_link(engine: Engine, sender: Member, receiver: Member) -> float:
@@ -168,14 +167,9 @@ def _warnings(members: list[Member], welcomes: dict[int, m.Welcome]) -> list[str
     ours = version("twinveil")
     warnings = []
     for member in (member for member in members if member.index in welcomes):
-        if (theirs := welcomes[member.index].plain_release) != ours:
+        if (theirs := welcomes[member.index].release) != ours:
             warnings.append(
                 f"{member.title} runs release {printable(theirs)}, and this client {ours}"
-            )
-        if welcomes[member.index].revision < 2:
-            warnings.append(
-                f"{member.title} is too old to record the client's progress at each close and "
-                "merge, or to check a level before it merges it: upgrade it"
             )
     places: list[set[str]] = [set(), set()]
     for member in members:

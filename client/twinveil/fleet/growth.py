@@ -5,7 +5,6 @@ from functools import partial
 
 from twinveil.engine.engine import Engine
 from twinveil.links import enrolment
-from twinveil.links.link import check_keeps_mirrors
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
 from twinveil.oram.faults.mirrors import counted_bytes
@@ -23,6 +22,7 @@ async def grow(engine: Engine, blocks: int) -> None:
     grown = replace(now, blocks=blocks)
     # Asked beforehand: a volume that had outgrown an agent's limits could not be opened.
     await together(*(reserve(engine, member, grown, meta.mirror) for member in meta.members))
+    await engine.opened()
     await engine.between_sessions(partial(setattr, meta, "parameters", grown))
 
 
@@ -32,8 +32,6 @@ async def reserve(engine: Engine, member: Member, parameters: Parameters, mirror
     async def ask(links: Links) -> None:
         link, volume = links[member.index], engine.state.meta.keys.volume
         enrolment.check_fits(parameters, member.title, link.welcome)
-        if mirror:
-            check_keeps_mirrors(member.title, link.welcome)
         size_bytes = counted_bytes(parameters, mirror)
         order = m.Reserve(op=links.op(), volume=volume, size_bytes=size_bytes)
         await link.ask(order, m.Done)

@@ -212,8 +212,9 @@ class Membership:
             if meta.checkpoint_at is not None:
                 await renew_checkpoint(engine, self._now(), keep_explicit=keep)
             else:
-                await engine.in_session(lambda session: session.touch())
+                await engine.opened()
         await together(*map(self._let_go, lost or [member]))
+        await engine.tell_former_agents()
 
     async def _move_away(self, member: Member, heir: Member | None) -> None:
         homes = self._meta.placement[member.cloud]
@@ -229,7 +230,7 @@ class Membership:
             shared = any(x.store == member.store for x in self._meta.members)
             if not member.lost:
                 await self._dismiss(member, m.Leave if shared else m.Destroy, _DISMISSAL_SECONDS)
-            member.joined = False
+            member.joined = False  # a lost one is still to be told that it is superseded
             self._engine.state.save_meta()
             await self._engine.durable()
 

@@ -4,7 +4,6 @@ import logging
 from functools import partial
 
 from twinveil.engine.engine import Engine
-from twinveil.engine.session import Session
 from twinveil.fleet.growth import reserve
 from twinveil.oram.faults.mirrors import are_mirrored
 from twinveil.recovery.read_out import Progress
@@ -41,7 +40,7 @@ async def turn_off(engine: Engine, progress: Progress | None) -> None:
 
 async def _switch(engine: Engine, on: bool) -> None:
     async with engine.paused():
-        await engine.in_session(Session.touch)  # the last checkpoint is about to be wrong
+        await engine.opened()
         await engine.between_sessions(partial(_set, engine, on))
 
 

@@ -49,7 +49,6 @@ async def _copy_and_switch(
     engine: Engine, cloud: int, homes: dict[int, int], attempts: Counter[Copy], session: Session
 ) -> None:
     state, links = session.state, session.links
-    await session.touch()  # the last checkpoint's placement is about to be wrong
     old = {p: session.agent(cloud, p) for p, to in homes.items() if session.agent(cloud, p) != to}
     known = copies((state.partitions[p] for p in old), state.meta.placement, state.meta.mirror)
     moving = [copy for copy in known if copy.agent == old[copy.partition]]
@@ -79,7 +78,7 @@ async def _mend_at(
 
 
 async def _send(links: Links, level: Copy, target: int, attempts: Counter[Copy]) -> None:
-    """With no mirrors, in the way that agents of every release know."""
+    """For a volume with no mirrors."""
     partition, build, op = level.partition, level.build, links.op()
     expect = m.Expect(
         op=op,

@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable, Sequence
 
 from twinveil.engine.engine import Engine
-from twinveil.engine.session import Session
+from twinveil.engine.notices import check_token
 from twinveil.errors import (
     AgentRefusedError,
     AgentUnreachableError,
@@ -17,8 +17,6 @@ from twinveil.errors import (
 )
 from twinveil.fleet.balancing import members_of, shared_evenly
 from twinveil.fleet.sharing import count_missing, lacks_levels
-from twinveil.links.links import Links
-from twinveil.links.requester import ask_agent
 from twinveil.oram.faults.mirrors import are_mirrored, copies
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import repair, require_whole
@@ -26,7 +24,6 @@ from twinveil.state.chain.record import kept_pins, pinned_copies, repin
 from twinveil.state.meta import Member
 from twinveil.state.state import State
 from twinveil_protocol.support.concurrency import together
-from twinveil_protocol.wire import messages as m
 
 log = logging.getLogger("twinveil")
 
@@ -51,15 +48,8 @@ async def lost_agents(engine: Engine, named: Member, spared: bytes = b"") -> lis
 
 async def _is_lost(engine: Engine, member: Member, timeout: float) -> bool:
     """It does not answer, or its store has forgotten this client or this volume."""
-
-    async def ask(links: Links) -> None:
-        if (link := links[member.index]).welcome.revision >= 2:
-            volume = engine.state.meta.keys.volume
-            order = m.Witness(op=links.op(), volume=volume, tokens=member.tokens, numbers=())
-            await link.ask(order, m.Done)
-
     try:
-        await ask_agent(engine.dial, member, timeout, ask)
+        await check_token(engine.dial, engine.state.meta, member, timeout)
     except StaleStateError:
         pass  # to replace the one witness against this folder would break rule 8
     except (AgentUnreachableError, AgentRefusedError, IntegrityError):
@@ -146,6 +136,5 @@ async def explicit_survives(engine: Engine, cloud: int) -> bool:
 async def rebuild(engine: Engine, progress: Progress | None) -> None:
     """Later calls wait, since any access would meet a level that is not there yet."""
     async with engine.paused():
-        await engine.in_session(Session.touch)  # the last checkpoint names an agent that is gone
         outcome = await repair(engine, progress, paused=True)
     require_whole(outcome, "the rebuilt cloud lacks them")

@@ -7,6 +7,7 @@ newcomer that was believed would be given that cloud's keys, and partitions whos
 from collections.abc import Sequence
 from functools import partial
 
+from twinveil.engine.checkpoints import pieces
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
 from twinveil.errors import IntegrityError
@@ -34,18 +35,13 @@ async def proven_sharer(engine: Engine, newcomer: Member) -> Member | None:
 async def _prove(
     engine: Engine, newcomer: Member, session: Session
 ) -> Member | IntegrityError | None:
-    state, links = session.state, session.links
+    state = session.state
     writers = {member.store: member for member in state.meta.members}.values()
     by_secret = {state.random.take(32): member for member in writers}
     # A secret is stored as a piece of a checkpoint that is never finished, so the next session
     # deletes it. Every real checkpoint has a larger id.
-    name, op = int.from_bytes(state.random.take(4)), links.op()
-    await together(
-        *[
-            links[x.index].ask(m.PutPiece(op=op, checkpoint=name, index=0, data=secret), m.Done)
-            for secret, x in by_secret.items()
-        ]
-    )
+    name = int.from_bytes(state.random.take(4))
+    await together(*(pieces.upload(session, x.index, name, 0, y) for y, x in by_secret.items()))
 
     def writer_of(unverified: bytes) -> Member | None:
         if unverified and unverified not in by_secret:
@@ -81,13 +77,9 @@ def _copies_in(engine: Engine, store: bytes) -> list[Copy]:
 
 
 async def count_missing(engine: Engine, member: Member, wanted: Sequence[Copy]) -> int:
-    """An agent of revision 1 cannot be asked. It is taken to have its levels, and no mirror."""
-
     async def ask(links: Links) -> int:
-        if (link := links[member.index]).welcome.revision < 2:
-            return sum(copy.mirror for copy in wanted)
         levels = tuple((copy.partition, copy.build) for copy in wanted)
         order = m.Inventory(op=links.op(), volume=engine.state.meta.keys.volume, levels=levels)
-        return (await link.ask(order, m.Missing)).count
+        return (await links[member.index].ask(order, m.Missing)).count
 
     return await ask_agent(engine.dial, member, engine.timeout, ask)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from twinveil.links.link import FailedCheckError
+from twinveil.links.link import FailedCheckError, superseded_error
 from twinveil.links.links import Links
 from twinveil.links.requester import Requester
 from twinveil.state.meta import Member
@@ -22,15 +22,17 @@ class Browser:
         self._volume = volume
         self._slot_bytes = slot_bytes
         self._requester = Requester(dial, [member], timeout, self._enter)
-        self._checkpoints: tuple[int, ...] = ()
+        self._opened: m.Opened
 
     async def _enter(self, links: Links) -> None:
         order = m.Browse(op=links.op(), volume=self._volume, slot_bytes=self._slot_bytes)
-        self._checkpoints = (await links[self.member.index].ask(order, m.Opened)).checkpoints
+        self._opened = await links[self.member.index].ask(order, m.Opened)
 
     async def checkpoints(self) -> tuple[int, ...]:
         async def listed(_: Links) -> tuple[int, ...]:
-            return self._checkpoints
+            if self._opened.superseded:
+                raise superseded_error(self.member.title)
+            return self._opened.checkpoints
 
         return await self._requester.run(listed)
 
@@ -62,10 +64,8 @@ class Browser:
         """The same, of its mirror."""
 
         async def fetch(links: Links) -> memoryview:
-            if not (link := links[self.member.index]).keeps_mirrors:
-                return memoryview(b"")
             order = m.FetchMirror(op=links.op(), partition=partition, build=build)
-            return await link.download(order, size * self._slot_bytes)
+            return await links[self.member.index].download(order, size * self._slot_bytes)
 
         return await self._requester.run(fetch, PIECE_BYTES)
 

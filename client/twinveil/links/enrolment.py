@@ -1,11 +1,10 @@
 """Turning invites into members of a volume."""
 
 import contextlib
-import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 
 from twinveil.errors import AgentRefusedError, AgentUnreachableError, TwinveilError
-from twinveil.links.link import AgentTroubleError, FailedCheckError, check_keeps_mirrors, greet
+from twinveil.links.link import AgentTroubleError, FailedCheckError, greet
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
 from twinveil.oram.parameters import Parameters
@@ -16,8 +15,6 @@ from twinveil_protocol.support.human import format_size
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError
 from twinveil_protocol.wire.invite import Invite
-
-log = logging.getLogger("twinveil")
 
 StrangerDialer = Callable[[str, bytes], Awaitable[Channel]]
 
@@ -72,32 +69,21 @@ def check_apart(newcomer: Member, others: list[Member]) -> None:
 def check_fits(parameters: Parameters, title: str, welcome: m.Welcome) -> None:
     level_bytes = parameters.largest_level * parameters.slot_bytes
     if level_bytes > welcome.max_level_bytes:
-        needs = f"a merge_memory of {format_size(2 * level_bytes)}"
-        if welcome.revision >= 2:
-            needs += f", or a scratch_size and free disk space of {format_size(3 * level_bytes)}"
         raise AgentRefusedError(
             f"this volume's biggest merge is {format_size(level_bytes)}, and {title} takes "
-            f"{format_size(welcome.max_level_bytes)}. Give it {needs}, or use smaller blocks"
+            f"{format_size(welcome.max_level_bytes)}. Give it a merge_memory of "
+            f"{format_size(2 * level_bytes)}, or a scratch_size and free disk space of "
+            f"{format_size(3 * level_bytes)}, or use smaller blocks"
         )
 
 
-def will_mirror(
-    wanted: bool | None, members: Sequence[Member], welcomes: Sequence[m.Welcome]
-) -> bool:
-    """Whether a new volume gets mirrors. With None it does if all its agents can keep them."""
-    try:
-        for member, welcome in zip(members, welcomes, strict=True):
-            if wanted is not False:
-                check_keeps_mirrors(member.title, welcome)
-    except AgentRefusedError as error:
-        if wanted:
-            raise
-        log.warning(
-            "%s, and then run `twinveil mirror on`. Until then, the loss of a cloud loses data",
-            error,
-        )
-        return False
-    return wanted is not False
+async def introduce(dial: Dialer, member: Member, certificate: bytes, timeout: float) -> None:
+    """Enrol a new identity, on the word of the one that `dial` has."""
+
+    async def ask(links: Links) -> None:
+        await links[member.index].ask(m.Introduce(op=links.op(), certificate=certificate), m.Done)
+
+    await ask_agent(dial, member, timeout, ask)
 
 
 async def destroy(

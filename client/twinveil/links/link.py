@@ -12,6 +12,7 @@ from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.arrays import Buffer
 from twinveil_protocol.wire.channel import Channel, LinkError, ProtocolError
 from twinveil_protocol.wire.codec import VersionError, decode, encode, encode_chunks
+from twinveil_protocol.wire.limits import WIRE_VERSION
 from twinveil_protocol.wire.payload import Payload
 
 Reply = TypeVar("Reply", bound=m.Operation)
@@ -42,21 +43,28 @@ def refusal_error(title: str, refusal: m.Refusal) -> Exception:
                 "`twinveil restore` brings back the last checkpoint, and `twinveil salvage` reads "
                 "out what this copy can still reach"
             )
+        case "superseded":
+            return superseded_error(title)
+        case "version":
+            return _version_error(title, refusal.op or 1)
         case "unknown":
             return IntegrityError(f"{said}: it was destroyed, or the agent's store has lost it")
     return AgentRefusedError(f"{title} refused: {printable(refusal.detail)}")
 
 
-def keeps_mirrors(welcome: m.Welcome) -> bool:
-    return welcome.revision >= 2
+def superseded_error(title: str) -> StaleStateError:
+    return StaleStateError(
+        f"{title} says that it has been replaced, so this recovery file or folder is out of date: "
+        "use the recovery file that was written after the replacement"
+    )
 
 
-def check_keeps_mirrors(title: str, welcome: m.Welcome) -> None:
-    if not keeps_mirrors(welcome):
-        raise AgentRefusedError(
-            f"{title} runs release {printable(welcome.plain_release)}, which is too old to keep "
-            "mirrors: upgrade it"
-        )
+def _version_error(title: str, theirs: int) -> AgentRefusedError:
+    older = "that agent" if theirs < WIRE_VERSION else "this client"
+    return AgentRefusedError(
+        f"{title} speaks wire version {theirs}, and this client {WIRE_VERSION}: "
+        f"upgrade Twinveil on {older}"
+    )
 
 
 async def greet(channel: Channel, greeting: m.Greeting, title: str) -> m.Welcome:
@@ -64,7 +72,7 @@ async def greet(channel: Channel, greeting: m.Greeting, title: str) -> m.Welcome
     try:
         reply = decode(await channel.receive())
     except VersionError as error:
-        raise AgentRefusedError(f"{title} runs another release: {error}") from None
+        raise _version_error(title, error.theirs) from None
     if isinstance(reply, m.Refusal):
         raise refusal_error(title, reply)
     if not isinstance(reply, m.Welcome):
@@ -97,10 +105,6 @@ class Link:
     @property
     def owes_reply(self) -> bool:
         return bool(self._awaited)
-
-    @property
-    def keeps_mirrors(self) -> bool:
-        return keeps_mirrors(self.welcome)
 
     def send(self, order: m.Operation, upload: Buffer = b"") -> None:
         """Orders leave in the order given, ahead of any upload: a read never waits for a merge."""

@@ -75,3 +75,19 @@ async def ask_agent(
         return await requester.run(work)
     finally:
         await requester.close()
+
+
+async def ask_once(
+    dial: Dialer, member: Member, silence_seconds: float, work: Callable[[Links], Awaitable[T]]
+) -> T:
+    """As `ask_agent`, with no second try. It raises LinkError and FailedCheckError as they come."""
+    links = Links(dial)
+
+    async def attempt() -> T:
+        await links.connect([member])
+        return await work(links)
+
+    try:
+        return await links.run(attempt(), lambda: silence_seconds)
+    finally:
+        await finish(links.close())

@@ -61,17 +61,13 @@ def merge_agents(plan: MergePlan, level: Level, placement: Placement) -> tuple[i
 def shuffle_order(
     plan: MergePlan,
     level: Level,
-    sources_to_check: Sequence[Level] | None,
+    sources: Sequence[Level],
     holder: int,
     op: int,
     fresh: bool,
     mirrored: bool,
 ) -> m.Shuffle:
-    """For the shuffler. It gave the sources' hashes itself, so they tell it nothing new.
-
-    `sources_to_check` is None for an agent that is too old to check them.
-    """
-    digests = tuple(x.digest for x in sources_to_check or () if x.digest is not None)
+    """For the shuffler. It gave the sources' hashes itself, so they tell it nothing new."""
     return m.Shuffle(
         op=op,
         to=holder,
@@ -83,7 +79,7 @@ def shuffle_order(
         size=level.size,
         permutation_key=plan.permutation_key,
         fresh=fresh,
-        digests=None if sources_to_check is None else digests,
+        digests=tuple(x.digest for x in sources if x.digest is not None),
         mirror=(plan.build, plan.attempt) if mirrored else None,
     )
 
@@ -116,7 +112,7 @@ def retire_order(plan: MergePlan, op: int) -> m.Retire:
 
 
 def rehash_order(copy: Copy, op: int) -> m.Rehash:
-    return m.Rehash(op=op, partition=copy.partition, build=copy.build, mirror=copy.mirror or None)
+    return m.Rehash(op=op, partition=copy.partition, build=copy.build, mirror=copy.mirror)
 
 
 def copy_orders(source: Copy, copy: Copy, op: int) -> tuple[m.Stage, m.Copy]:
@@ -131,7 +127,7 @@ def copy_orders(source: Copy, copy: Copy, op: int) -> tuple[m.Stage, m.Copy]:
         mirror=copy.mirror,
     )
     return stage, m.Copy(
-        op=op, to=copy.agent, partition=partition, build=build, mirror=source.mirror or None
+        op=op, to=copy.agent, partition=partition, build=build, mirror=source.mirror
     )
 
 

@@ -4,25 +4,27 @@ It is a restore that never falls back on a read-out, and that may replace a fold
 machine has overtaken. Nothing in the folder changes until every agent has accepted the checkpoint.
 """
 
-import asyncio
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 
-from twinveil.engine.session import Session
 from twinveil.errors import StaleStateError, VolumeExistsError
-from twinveil.links.requester import ask_agent
 from twinveil.oram.randomness import Randomness
 from twinveil.recovery.new_volume import DOWNLOAD_FILE, Options, tidy
-from twinveil.recovery.restore import Way, download_newest, find_way, use_addresses
+from twinveil.recovery.restore import (
+    Way,
+    download_newest,
+    find_way,
+    is_closed_at,
+    refusals_of,
+    use_addresses,
+)
 from twinveil.setup import opening
 from twinveil.state.chain.changes import Changes
 from twinveil.state.folder import STATE_FILE, Folder, PathLike
-from twinveil.state.meta import Member
 from twinveil.state.state import State
-from twinveil_protocol.transport.websocket import TlsDialer
 
 log = logging.getLogger("twinveil")
 
@@ -45,8 +47,8 @@ async def attach(
     try:
         if not in_place or await _is_overtaken(folder, way, options):
             newest, _ = await download_newest(folder, way, options)
-            if any(await refusals_of(newest, newest.meta.members, options.timeout)):
-                raise _used_since(newest)
+            if not await is_closed_at(newest, way, options.timeout):
+                raise _not_closed(newest)
             folder.rename(DOWNLOAD_FILE, STATE_FILE)
     finally:
         tidy(folder)
@@ -90,35 +92,14 @@ async def _is_overtaken(folder: Folder, way: Way, options: Options) -> bool:
     return any(refusals)
 
 
-async def refusals_of(state: State, members: Sequence[Member], timeout: float) -> list[bool]:
-    """For each agent that answers, whether it calls the state stale. No token changes.
-
-    A refusal settles the matter, so a failure to answer counts only if there is none.
-    """
-    dial = TlsDialer(state.meta.identity)
-
-    async def refuses(member: Member) -> bool:
-        try:
-            await ask_agent(dial, member, timeout, lambda x: Session(x, state).claim(member))
-        except StaleStateError:
-            return True
-        return False
-
-    answers = await asyncio.gather(*map(refuses, members), return_exceptions=True)
-    for answer in answers:
-        if isinstance(answer, BaseException) and True not in answers:
-            raise answer
-    return [answer for answer in answers if isinstance(answer, bool)]
-
-
-def _used_since(newest: State) -> StaleStateError:
+def _not_closed(newest: State) -> StaleStateError:
     when = datetime.fromtimestamp(newest.meta.checkpoint_at or 0, UTC)
     step = "close it there (after a crash, open and close it)"
     if newest.meta.checkpoints == "manual":
         step = "run `twinveil checkpoint` there"
     return StaleStateError(
-        f"accesses followed the volume's last checkpoint, of {when:%Y-%m-%d %H:%M:%S} UTC, and "
-        "going on from it would show which blocks were used. If another machine has the volume, "
-        f"{step}, and attach again. If its folder is lost, `twinveil restore` copies the "
-        "checkpoint into a new volume, without the later writes"
+        f"the volume was not closed at its last checkpoint, of {when:%Y-%m-%d %H:%M:%S} UTC, so "
+        f"that may lack changes. If another machine has the volume, {step}, and attach again. If "
+        "its folder is lost, `twinveil restore` copies the checkpoint into a new volume, without "
+        "any later writes, renames or removals"
     )

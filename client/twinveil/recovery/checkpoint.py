@@ -1,90 +1,28 @@
-"""Taking a checkpoint when a caller asks for one, and fetching one back."""
+"""Replacing a checkpoint that a change has outdated, and fetching one back."""
 
-import asyncio
-from collections import deque
 from collections.abc import AsyncIterator, Sequence
-from functools import partial
 
-from twinveil.engine.checkpoints.attempt import next_id
-from twinveil.engine.checkpoints.pieces import keepers
 from twinveil.engine.engine import Engine
-from twinveil.engine.session import Session
 from twinveil.errors import IntegrityError, NoCheckpointError, TwinveilError
 from twinveil.links.browser import Browser
 from twinveil.oram.randomness import Randomness
 from twinveil.state.chain.importer import Importer, read_start
-from twinveil.state.chain.record import Chain, Lineage, Segment, live_copies, piece_hash
+from twinveil.state.chain.record import Segment, piece_hash
 from twinveil.state.journal import Journal
 from twinveil.state.meta import Meta, RecoveryKey
-from twinveil.state.snapshot import Snapshot, open_piece
+from twinveil.state.snapshot import open_piece
 from twinveil.state.state import State
-from twinveil_protocol.support.concurrency import together
-from twinveil_protocol.wire import messages as m
-from twinveil_protocol.wire.limits import PIECE_BYTES
-
-_PIECES_IN_FLIGHT = 4
-
-
-async def take_checkpoint(engine: Engine, now: float, *, explicit: bool = True) -> None:
-    """Call while paused and settled: a merge that ran afterwards would rule out a takeover."""
-    engine.context.check_not_loading()
-    await engine.checkpoints.make_way()
-    if engine.state.meta.checkpoints == "auto" and await engine.checkpoints.agents_can():
-        await engine.checkpoints.take(now, explicit=explicit)
-    else:
-        await _take_whole(engine, now)
 
 
 async def renew_checkpoint(engine: Engine, now: float, *, keep_explicit: bool = True) -> None:
-    """After a change of agents, replace the newest checkpoint, if there is one. Call as above.
+    """After a change of agents, replace the newest checkpoint, if there is one. Call paused.
 
     Without `keep_explicit`, the explicit one is replaced too, as it must be if its levels are gone.
     """
     meta = engine.state.meta
     if meta.checkpoint_at is not None:
         explicit = not keep_explicit and meta.explicit_checkpoint_at is not None
-        await take_checkpoint(engine, now, explicit=explicit)
-
-
-async def _take_whole(engine: Engine, now: float) -> None:
-    """A manual checkpoint, which replaces all others. Agents of any release can store it."""
-    state = engine.state
-    state.meta.checkpoints_begun += 1
-    state.save_meta()
-    snapshot = Snapshot(state, now)
-    engine.checkpoints.start_afresh()  # no delta may build on the chain that this one drops
-    checkpoint = await next_id(engine, state.meta.checkpoints_begun)
-    with engine.context.transfer(_PIECES_IN_FLIGHT * PIECE_BYTES):
-        segment = await engine.in_session(partial(_store, snapshot, checkpoint))
-    state.meta.checkpoint_at = state.meta.explicit_checkpoint_at = now
-    state.save_meta()
-    Chain.load(state).advance(state, Lineage((), None), segment, live_copies(state))
-    await engine.durable()
-
-
-async def _store(snapshot: Snapshot, checkpoint: int, session: Session) -> Segment:
-    links, members = session.links, session.state.meta.members
-    one_for_each_store = [links[agent] for agent in keepers(members)]
-    hashes, size_bytes = list[bytes](), 0
-    uploads: deque[asyncio.Future[m.Done]] = deque()
-    for index, piece in enumerate(snapshot.pieces(checkpoint)):
-        hashes.append(piece_hash(piece))
-        size_bytes += len(piece)
-        order = m.PutPiece(op=links.op(), checkpoint=checkpoint, index=index, data=piece)
-        uploads.extend(link.ask(order, m.Done) for link in one_for_each_store)
-        while len(uploads) > _PIECES_IN_FLIGHT:
-            await uploads.popleft()
-    await together(*uploads)
-    # Every agent pins the new one before any lets go of the old, so that one is always whole.
-    session.untouched, op = True, links.op()
-    pins = {
-        x.index: m.Pin(op=op, checkpoint=checkpoint, levels=session.levels_in(x.store))
-        for x in members
-    }
-    await together(*[links[index].ask(pin, m.Done) for index, pin in pins.items()])
-    unpin = m.Unpin(op=links.op(), checkpoint=checkpoint)
-    await together(*[links[member.index].ask(unpin, m.Done) for member in members])
-    return Segment.of(checkpoint, hashes, size_bytes)
+        await engine.checkpoints.take(now, explicit=explicit)
 
 
 async def download_checkpoint(

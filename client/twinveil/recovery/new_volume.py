@@ -1,5 +1,6 @@
 """What restore and salvage share: their options, their result, and the copy into a new volume."""
 
+import os
 import shutil
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
@@ -13,6 +14,7 @@ from twinveil.recovery.read_out import Progress, ReadOut
 from twinveil.setup import arguments, opening
 from twinveil.state.folder import Folder
 from twinveil.state.state import State
+from twinveil_protocol.crypto.identity import Identity
 from twinveil_protocol.transport.websocket import TlsDialer
 from twinveil_protocol.wire.invite import Invite
 
@@ -28,12 +30,17 @@ class Recovery:
         checkpoint_at: The time that a restore went back to. None after a salvage.
         lost_blocks: The ids of the blocks that could not be recovered. They read as zeros.
         warnings: Reasons to doubt that the checkpoint is the newest.
+        was_closed: Whether every agent had the volume as closed at that checkpoint, so that no
+            change was lost. False after a salvage.
+        closed: Whether the new folder was closed in the clouds in its turn, if it was to be.
     """
 
     took_over: bool
     checkpoint_at: datetime | None
     lost_blocks: tuple[int, ...]
     warnings: tuple[str, ...] = ()
+    was_closed: bool = False
+    closed: bool = True
 
 
 @dataclass(frozen=True)
@@ -45,8 +52,8 @@ class Options:
     progress: Progress | None
 
 
-async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tuple[int, ...]:
-    """Copy to the agents given, or else to the old volume's. Returns the ids of lost blocks."""
+async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> Recovery:
+    """Copy to the agents given, or else to the old volume's. It shares no key with the old."""
     passphrase, timeout = options.passphrase, options.timeout
     dial = TlsDialer(old.meta.identity)
     parameters = replace(old.parameters, first_height=old.parameters.height)
@@ -55,11 +62,14 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
         opening.erase_on_failure(stack, folder)
         if options.agents is None and not old.meta.local:
             members = [x.model_copy(update={"joined": False}) for x in old.meta.without_tokens()]
-            meta = opening.new_meta(parameters, old.meta.identity, members, Randomness())
+            identity = Identity.from_seed(os.urandom(32))
+            meta = opening.new_meta(parameters, identity, members, Randomness())
             meta.placement, meta.unfinished_read_out = old.meta.placement, True
             meta.mirror = old.meta.mirror
             for member in members:
-                undo = partial(enrolment.withdraw, dial, member, meta.keys.volume, None)
+                await enrolment.introduce(dial, member, identity.certificate, timeout)
+                own = TlsDialer(identity)
+                undo = partial(enrolment.withdraw, own, member, meta.keys.volume, None)
                 opening.undo_on_failure(stack, undo)
             new = await opening.begin_volume(stack, folder, meta, passphrase, timeout, mode)
         else:
@@ -81,7 +91,8 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> tu
             )
         read_out = ReadOut(old, dial, timeout, options.skip_unreachable)
         spool_in = folder.path if has_room_for_spool(folder, new.engine.state) else None
-        return tuple(await read_out.into(new.engine, options.progress, spool_in))
+        lost = tuple(await read_out.into(new.engine, options.progress, spool_in))
+    return Recovery(False, None, lost, closed=new.close_error is None)
 
 
 def has_room_for_spool(folder: Folder, new: State) -> bool:

@@ -20,4 +20,4 @@ async def salvage(path: PathLike, new_path: PathLike, options: Options) -> Recov
         stack.callback(tidy, folder)
         if old.meta.local:
             await opening.start_local(stack, old_folder.path / CLOUDS_FOLDER, old.meta.members)
-        return Recovery(False, None, await copy_to_new_volume(old, folder, options))
+        return await copy_to_new_volume(old, folder, options)

@@ -2,11 +2,13 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
 from typing import TypeVar
 
 from twinveil import AsyncVolume, Status, VolumeLockedError, doorway
+from twinveil.api import hosting
 from twinveil.service.host.door import Purpose, serving
-from twinveil.service.requests import Describe, Request
+from twinveil.service.requests import Describe, GiveRecoveryKey, NoteExport, Request
 from twinveil.service.user.visit import Terms, Visit
 
 T = TypeVar("T")
@@ -31,17 +33,35 @@ async def perform(
         async with _hosting(terms, claim, "request", request.needs_every_agent) as volume:
             return await here(volume)
 
-    return await _alone_or_by_host(terms, request, alone)
+    return await _alone_or_by_host(terms, lambda visit: visit.perform(request), alone)
 
 
 async def status(terms: Terms) -> Status:
     return await _alone_or_by_host(
-        terms, Describe(), lambda _: AsyncVolume.inspect(terms.folder, passphrase=terms.passphrase)
+        terms,
+        lambda visit: visit.perform(Describe()),
+        lambda _: AsyncVolume.inspect(terms.folder, passphrase=terms.passphrase),
     )
 
 
+async def export_key(terms: Terms, path: Path) -> None:
+    """This process writes the file, since the host may see other folders, or be in their way."""
+
+    async def alone(_: doorway.Claim) -> None:
+        await AsyncVolume.export_key(terms.folder, path, passphrase=terms.passphrase)
+
+    async def by_host(visit: Visit) -> None:
+        key = await visit.perform(GiveRecoveryKey())
+        await hosting.write_recovery_key(key, path, terms.passphrase)
+        await visit.perform(NoteExport(key))
+
+    await _alone_or_by_host(terms, by_host, alone)
+
+
 async def _alone_or_by_host(
-    terms: Terms, request: Request[T], alone: Callable[[doorway.Claim], Awaitable[T]]
+    terms: Terms,
+    by_host: Callable[[Visit], Awaitable[T]],
+    alone: Callable[[doorway.Claim], Awaitable[T]],
 ) -> T:
     while True:
         found = await doorway.knock(terms.folder, terms.timeout)
@@ -50,7 +70,7 @@ async def _alone_or_by_host(
                 return await alone(found)
         if (visit := await Visit.let_in(found, terms)) is not None:
             try:
-                return await visit.perform(request)
+                return await by_host(visit)
             finally:
                 await visit.leave()
 
@@ -63,5 +83,7 @@ async def _hosting(
     opening = AsyncVolume.open(
         folder, passphrase=passphrase, timeout=terms.timeout, connect=connect, rate=terms.rate
     )
-    async with opening as volume, serving(volume, passphrase, claim, purpose):
-        yield volume
+    async with opening as volume:
+        async with serving(volume, passphrase, claim, purpose):
+            yield volume
+        await volume.close(check=True)

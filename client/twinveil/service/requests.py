@@ -6,12 +6,13 @@ A request's name, its fields and the type of its result are part of the socket's
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Generic, TypeVar, get_type_hints
 
 from pydantic import TypeAdapter
 
 from twinveil import AsyncVolume, Check, Diagnosis, Rebalance, Repair, Status
+from twinveil.api import hosting
 
 T = TypeVar("T")
 Progress = Callable[[int, int], None] | None
@@ -32,6 +33,20 @@ class Request(ABC, Generic[T]):
 class Describe(Request[Status]):
     async def carry_out(self, volume: AsyncVolume) -> Status:
         return volume.status()
+
+
+@dataclass(frozen=True)
+class GiveRecoveryKey(Request[str]):
+    async def carry_out(self, volume: AsyncVolume) -> str:
+        return hosting.recovery_key(volume)
+
+
+@dataclass(frozen=True)
+class NoteExport(Request[None]):
+    key: str = field(repr=False)
+
+    async def carry_out(self, volume: AsyncVolume) -> None:
+        await hosting.note_export(volume, self.key)
 
 
 @dataclass(frozen=True)

@@ -35,11 +35,11 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
-def mirror(wanted: bool | None, clouds: int) -> bool | None:
-    """None asks for mirrors if the agents can keep them."""
+def mirror(wanted: bool | None, clouds: int) -> bool:
+    """None asks for mirrors if there are two clouds."""
     if wanted is not None and flag("mirror", wanted) and clouds == 1:
         raise ValueError("a one-cloud volume has no other cloud to keep mirrors in")
-    return wanted if clouds == 2 else False
+    return clouds == 2 and wanted is not False
 
 
 def choice(name: str, value: object, *allowed: str) -> str:

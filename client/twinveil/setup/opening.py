@@ -9,10 +9,9 @@ from functools import partial
 from pathlib import Path
 
 from twinveil import doorway
-from twinveil.engine.checkpoints.checkpointer import OLD_AGENTS
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
-from twinveil.errors import AgentRefusedError, LocalStateError, VolumeLockedError
+from twinveil.errors import LocalStateError, TwinveilError, VolumeLockedError
 from twinveil.links import enrolment
 from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.parameters import Parameters
@@ -39,6 +38,13 @@ class Parts:
     folder: Folder
     engine: Engine
     meter: Meter
+    close_error: TwinveilError | None = None  # why the clouds still have it as open
+    warns: bool = True  # of that error
+
+    async def close_engine(self) -> None:
+        self.close_error = await self.engine.close()
+        if self.close_error is not None and self.warns:
+            log.warning("%s", self.close_error)
 
 
 async def lock(path: PathLike) -> Folder:
@@ -79,8 +85,9 @@ async def start_engine(
     except BaseException:
         await engine.abandon()
         raise
-    stack.push_async_callback(engine.close)
-    return Parts(stack, folder, engine, meter)
+    parts = Parts(stack, folder, engine, meter)
+    stack.push_async_callback(parts.close_engine)
+    return parts
 
 
 def check_finished(folder: Folder, state: State) -> None:
@@ -155,7 +162,7 @@ async def create_volume(
     timeout: float,
     *,
     unfinished_read_out: bool = False,
-    mirror: bool | None = False,
+    mirror: bool = False,
     checkpoints: CheckpointMode | None = None,
 ) -> Parts:
     """With no invites, the volume gets local agents, and by default manual checkpoints."""
@@ -170,11 +177,9 @@ async def create_volume(
         members.append(enrolment.as_member(cloud, cloud, invite, welcome))
         enrolment.check_apart(members[-1], members)
         enrolment.check_fits(parameters, members[-1].title, welcome)
-        if checkpoints == "auto" and welcome.revision < 2:
-            raise AgentRefusedError(f"{OLD_AGENTS}: upgrade {members[-1].title}")
     meta = new_meta(parameters, Identity.from_seed(os.urandom(32)), members, Randomness())
     meta.local, meta.unfinished_read_out = local, unfinished_read_out
-    meta.mirror = enrolment.will_mirror(mirror, members, welcomes)
+    meta.mirror = mirror
     dial = TlsDialer(meta.identity)
     for member, invite in zip(members, invites, strict=True):
         undo_on_failure(stack, partial(enrolment.withdraw, dial, member, meta.keys.volume, invite))
@@ -199,8 +204,5 @@ async def begin_volume(
     )
     async with parts.engine.paused():
         await parts.engine.in_session(Session.try_peer_links)
-        if checkpoints == "manual" or await parts.engine.checkpoints.agents_can():
-            await parts.engine.checkpoints.switch(checkpoints, empty=True)
-        else:
-            log.warning("%s, so this volume has only those that you take yourself", OLD_AGENTS)
+        await parts.engine.checkpoints.switch(checkpoints, empty=True)
     return parts

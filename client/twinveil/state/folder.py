@@ -29,7 +29,7 @@ STATE_FILE = "state.db"
 CLUSTER_FILE = "cluster.json"  # in its place, in the folder of a cluster volume
 
 _MOST_PATH_BYTES = 512 - len(f"/{STATE_FILE}-journal")  # SQLite's limit
-_SIDE_FILES = ("", "-wal", "-shm")
+_SIDE_FILES = ("", "-journal", "-wal", "-shm")
 _REFUSED = UNSUPPORTED | {errno.EPERM, errno.EACCES}
 
 # The process that has each folder open, by device and inode. A forked child inherits the entries.

@@ -36,7 +36,8 @@ class Member(Model):
     store: bytes  # equal for agents that share a bucket
     tokens: tuple[bytes, ...] = ()  # the agent holds one of these; two only during a swap
     joined: bool = False  # the agent has certainly recorded the volume
-    lost: bool = False  # a former agent that was given up, and is told nothing more
+    lost: bool = False  # a former agent that was given up, and is never told to delete
+    superseded: bool = False  # a former agent that has confirmed that it vouches for nothing
 
     @property
     def name(self) -> str:
@@ -103,6 +104,7 @@ class Meta(Model):
     former: list[Member] = []  # they know their cloud's keys for good
     checkpoints_begun: int = 0
     checkpoint_at: float | None = None
+    closes: int = 0  # tells this state from a copy that was made while it was open
     takeover: int = 0  # the checkpoint that this state came from, until it has a session
     unfinished_read_out: bool = False
     failed_checks: int = 0
@@ -119,6 +121,11 @@ class Meta(Model):
 
     def member(self, index: int) -> Member:
         return next(member for member in self.members if member.index == index)
+
+    @property
+    def untold(self) -> list[Member]:
+        """Former agents that may still vouch for an old checkpoint."""
+        return [x for x in self.former if (x.joined or x.lost) and not x.superseded]
 
     @property
     def counted_bytes(self) -> int:

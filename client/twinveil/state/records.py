@@ -108,6 +108,7 @@ class Records(RecordValues):
         super().__init__()
         # Is told each key that is about to change, and whether it has a value.
         self.on_change: Callable[[list[tuple[bytes, bool]]], None] = lambda _: None
+        self.updates = 0  # since it was loaded
         self._journal = journal
         self._rows: dict[bytes, int] = {}
         for row, packed in journal.scan(Table.RECORDS):
@@ -133,6 +134,7 @@ class Records(RecordValues):
 
     def update(self, changes: Mapping[bytes, bytes | None], room: int) -> None:
         self._used_bytes += self.check(changes, room)
+        self.updates += 1
         self.on_change([(key, key in self.values) for key in changes])
         for key, value in changes.items():
             if value is not None:

@@ -1,8 +1,8 @@
 """A checkpoint's content: rows in one stream of public length, cut into sealed pieces.
 
 The position map is left out, since slot maps and stash imply it. The stash and the records are the
-only parts whose size is secret, and each is padded. `Snapshot` is a manual checkpoint, which is
-format 1. An automatic one is format 2, which `twinveil.state.chain` builds from the same parts.
+only parts whose size is secret, and each is padded. `twinveil.state.chain` puts these parts
+together.
 """
 
 import struct
@@ -32,22 +32,6 @@ _LATEST_FORMAT = 2
 _PIECE = struct.Struct("<B?")  # the format version, and whether this piece is the last
 _NONCE_BYTES = 16
 FULL_PIECE_BYTES = _PIECE.size + _NONCE_BYTES + PIECE_BYTES + 16  # of all but the last, sealed
-
-
-class Snapshot:
-    """Of a state with no unfinished plan, which must stay so while the pieces are taken."""
-
-    def __init__(self, state: State, taken_at: float) -> None:
-        self._state = state
-        # Copied now, so that every retry uploads the same content, even if records change.
-        self._records = all_records(state)
-        self._first = first_rows(state, checkpoint_at=taken_at, explicit_checkpoint_at=taken_at)
-
-    def pieces(self, checkpoint: int) -> Iterator[bytes]:
-        state = self._state
-        partitions = chain.from_iterable(map(state.exported_rows, state.partitions))
-        rows = chain(self._first, partitions, whole_stash(state), self._records)
-        return sealed_pieces(state, checkpoint, encoded(rows), version=1)
 
 
 def first_rows(state: State, **changes: object) -> list[Row]:
@@ -133,13 +117,11 @@ def cut(stream: Iterable[bytes]) -> Iterator[tuple[bool, bytes]]:
     yield True, bytes(pending)
 
 
-def sealed_pieces(
-    state: State, checkpoint: int, stream: Iterable[bytes], version: int = _LATEST_FORMAT
-) -> Iterator[bytes]:
+def sealed_pieces(state: State, checkpoint: int, stream: Iterable[bytes]) -> Iterator[bytes]:
     keys, random = state.meta.keys, state.random
     cipher = AESGCM(keys.checkpoint())
     for index, (last, data) in enumerate(cut(stream)):
-        header, nonce = _PIECE.pack(version, last), random.take(_NONCE_BYTES)
+        header, nonce = _PIECE.pack(_LATEST_FORMAT, last), random.take(_NONCE_BYTES)
         context = _context(keys, checkpoint, index, header)
         yield header + nonce + cipher.encrypt(nonce, data, context)
 

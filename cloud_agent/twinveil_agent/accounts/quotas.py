@@ -17,9 +17,11 @@ async def check_quota(
     """
     quota = default_bytes if client.quota_bytes is None else client.quota_bytes
     if quota is not None:
-        name = short_name(client.certificate)
-        histories = await stored_histories(registry, name)
-        histories.pop(f"{name}/{volume.hex()}", None)
+        histories = dict[str, StoredHistory]()
+        for name, other in (await registry.clients()).items():
+            if other.account == client.account:
+                histories |= await stored_histories(registry, name)
+        histories.pop(f"{short_name(client.certificate)}/{volume.hex()}", None)
         total = size_bytes + sum(history.size_bytes for history in histories.values())
         if total > quota:
             raise RefusedError(

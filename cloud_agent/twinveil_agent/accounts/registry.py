@@ -16,6 +16,8 @@ from twinveil_protocol.wire.invite import Invite
 INVITE_SECONDS = 7 * 24 * 3600
 EXPIRED_INVITE_SECONDS = 24 * 3600  # kept so long, so that a latecomer is told what went wrong
 REVOCATION_SECONDS = 2  # how often a running agent looks for revoked clients
+MOST_COPIES = 64  # clients that were introduced, in one account
+_UNUSED_COPY_SECONDS = 24 * 3600  # after that, one with no volume gives way to a new one
 
 
 class StoredIdentity(Record):
@@ -40,6 +42,12 @@ class Client(Record):
     quota_bytes: int | None
     enrolled_at: float
     revoked: bool = False
+    introduced_under: str = ""  # for the client of a copy: the invited one whose quota it shares
+
+    @property
+    def account(self) -> str:
+        """Equal for clients that share a quota."""
+        return self.introduced_under or short_name(self.certificate)
 
 
 class Registry:
@@ -146,11 +154,42 @@ class Registry:
             if known is None:  # writing it back could undo a revocation made meanwhile
                 await self.save_client(client)
 
+    async def introduce(self, by: Client, certificate: bytes) -> None:
+        """Enrol the client of a copy. Neither it nor `by` can reach the other's volumes."""
+        check_certificate(certificate)
+        async with self._enrolling:
+            if await self.client(short_name(certificate)) is not None:
+                return
+            copies = {x: y for x, y in (await self.clients()).items() if y.account == by.account}
+            copies.pop(by.account, None)
+            for name, copy in list(copies.items()):
+                is_old = copy.enrolled_at < self._now() - _UNUSED_COPY_SECONDS
+                if is_old and not copy.revoked and not await self._has_volumes(name):
+                    await self.store.delete([f"{self.prefix}clients/{name}"])
+                    del copies[name]
+            if len(copies) >= MOST_COPIES:
+                raise RefusedError(
+                    "limit",
+                    f"this client has {MOST_COPIES} copies, counting those of the last day that "
+                    "were destroyed: give the next one new invites",
+                )
+            client = Client(
+                certificate=certificate,
+                label=f"copy of {short_name(by.certificate)[:12]}",
+                quota_bytes=by.quota_bytes,
+                enrolled_at=self._now(),
+                introduced_under=by.account,
+            )
+            await self.save_client(client)
+
+    async def _has_volumes(self, name: str) -> bool:
+        return bool(await self.store.sizes(f"{self.prefix}volumes/{name}/"))
+
     async def withdraw(self, secret: bytes, name: str) -> None:
         """Undo the enrolment of a client that has no volume, so that its invite is good again."""
         async with self._enrolling:
             invite = await self.check_invite(secret, name)
-            if invite.client != name or await self.store.sizes(f"{self.prefix}volumes/{name}/"):
+            if invite.client != name or await self._has_volumes(name):
                 raise RefusedError("denied", "the invite cannot be taken back")
             await self.store.delete([f"{self.prefix}clients/{name}"])
             unspent = invite.model_copy(update={"client": None})

@@ -134,12 +134,16 @@ def revoke(
     if delete_data and not yes:
         _confirm(name, title)
 
-    async def shut_out(registry: "Registry") -> None:
+    async def shut_out(registry: "Registry") -> list[str]:
         _, latest = await clients.find(registry, name)
         await registry.save_client(latest.model_copy(update={"revoked": True}))
+        everyone = (await registry.clients()).items()
+        return [x[:12] for x, y in everyone if y.account == latest.account and not y.revoked]
 
-    with_registry(config, shut_out)
+    copies = ", ".join(with_registry(config, shut_out))
     print(f"Revoked {title}.", flush=True)
+    if copies:
+        say(f"A restore or salvage links it to these clients, which are still served: {copies}.")
     if others:
         say(f"Other agents of this store still serve it: {others}.")
     if not delete_data:

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 _GREETING_SECONDS = 30
 _REFUSAL_SECONDS = 2  # for sending a refusal, and again for the client to hang up after it
-_RELEASE = m.with_revision(version("twinveil"))
+_RELEASE = version("twinveil")
 
 
 class Agent:
@@ -170,7 +170,7 @@ class Agent:
                     return await self._run(connection, name, reply)
                 else:
                     reply = await sessionless.answer(
-                        order, client, self.registry, self.settings.quota_bytes, self._using
+                        order, client, self.registry, self.settings, self._using
                     )
                 await channel.send(encode(reply))
 
@@ -180,7 +180,7 @@ class Agent:
         The network can hold an order back until its sender has given up on it, and reconnected.
         """
         if (
-            isinstance(order, m.Open | m.Destroy | m.Leave)
+            isinstance(order, m.Open | m.Destroy | m.Leave | m.Supersede)
             and (client, order.volume) in self._overtaken[channel]
         ):
             raise RefusedError("peer", "a later session has begun")

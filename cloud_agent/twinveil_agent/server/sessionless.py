@@ -7,6 +7,7 @@ from twinveil_agent.accounts.quotas import carried_bytes, check_quota
 from twinveil_agent.accounts.registry import Client, Registry
 from twinveil_agent.stores.probe import probe
 from twinveil_agent.volume.hosted import HostedVolume
+from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.crypto.identity import short_name
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import ProtocolError
@@ -19,7 +20,7 @@ async def answer(
     order: m.Message,
     client: Client,
     registry: Registry,
-    default_quota_bytes: int | None,
+    settings: Settings,
     using: UseVolume,
 ) -> m.Operation:
     name = short_name(client.certificate)
@@ -29,13 +30,24 @@ async def answer(
         case m.Probe():
             await probe(registry.store)
         case m.Reserve():
-            await check_quota(registry, client, default_quota_bytes, order.volume, order.size_bytes)
+            await check_quota(
+                registry, client, settings.quota_bytes, order.volume, order.size_bytes
+            )
         case m.Destroy() | m.Leave():
             with using(name, order.volume) as volume:
                 await volume.forget(and_data=isinstance(order, m.Destroy))
-        case m.Witness():
+        case m.CheckToken():
             with using(name, order.volume) as volume:
-                await volume.witness(order)
+                await volume.check_token(order.tokens)
+        case m.Close():
+            with using(name, order.volume) as volume:
+                await volume.close(order)
+        case m.Supersede():
+            with using(name, order.volume) as volume:
+                await volume.supersede()
+        case m.Introduce():
+            await registry.introduce(client, order.certificate)
+            settings.trust(order.certificate)
         case m.Inventory():
             with using(name, order.volume) as volume:
                 return m.Missing(op=order.op, count=await volume.missing(order.levels))

@@ -1,8 +1,6 @@
 """An agent's part in taking and mending a checkpoint.
 
-The steps are `Cut`, the pieces, `Complete` and `Unpin`. Only `Cut` lets a checkpoint take the
-volume over, and plans may follow it at once, so none of the later steps may undo a `Touch`.
-`PutPiece` and `Pin` are the steps of a manual checkpoint, during which no plan runs.
+The steps are `Cut`, the pieces, `Complete` and `Unpin`. Plans may follow the `Cut` at once.
 """
 
 import hashlib
@@ -13,16 +11,13 @@ from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import ProtocolError
 from twinveil_protocol.wire.payload import Payload
 
-Order = (
-    m.Cut | m.ExpectPiece | m.CopyPiece | m.HashPiece | m.Complete | m.Unpin | m.PutPiece | m.Pin
-)
+Order = m.Cut | m.ExpectPiece | m.CopyPiece | m.HashPiece | m.Complete | m.Unpin
 
 
 async def carry_out(session: SessionContext, order: Order) -> m.Operation:
     checkpoints = session.checkpoints
     match order:
         case m.Cut():
-            await session.history.cut(session.token, order.checkpoint)
             await checkpoints.pin(order.checkpoint, order.levels, name=CUT)
         case m.ExpectPiece():
             return m.Digest(op=order.op, digest=await _take_piece(session, order))
@@ -41,12 +36,6 @@ async def carry_out(session: SessionContext, order: Order) -> m.Operation:
             return m.Missing(op=order.op, count=checkpoints.count_missing(order.chain))
         case m.Unpin():
             await _unpin(session, order)
-        case m.PutPiece():
-            session.check_room(len(order.data))
-            await checkpoints.put(order.checkpoint, str(order.index), order.data)
-        case m.Pin():
-            await session.history.save_in_session(session.token, untouched_since=order.checkpoint)
-            await checkpoints.pin(order.checkpoint, order.levels)
     return m.Done(op=order.op)
 
 
@@ -68,6 +57,5 @@ async def _unpin(session: SessionContext, order: m.Unpin) -> None:
         raise ProtocolError("the checkpoint to keep is not pinned")
     pinned_before = checkpoints.pinned
     await checkpoints.keep_only([order.checkpoint])
-    # With no `live`, no plan has run since the pin, so what it does not name is no longer live.
-    released = pinned_before - checkpoints.pinned - set(order.live or ())
+    released = pinned_before - checkpoints.pinned - set(order.live)
     await session.level_store.delete(sorted(released))

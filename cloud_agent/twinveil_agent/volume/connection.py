@@ -148,7 +148,7 @@ class Connection:
             sums = tile if self.checksum is None else await self.checksum(tile)
             await compute(sums.nbytes, partial(digest.add_checksums, sums))
 
-    async def rehash(self, level: LevelId, mirror: bool | None = None) -> bytes | None:
+    async def rehash(self, level: LevelId, mirror: bool = False) -> bytes | None:
         """The level hash of what the store holds, past the cache. None if missing or damaged."""
         digest = LevelHash(self.volume, *level)
         async with self._scans:

@@ -1,12 +1,15 @@
 """A volume as an agent serves it, and the rules by which a session starts.
 
 That takes two steps. `open` checks the client's claim against the history. `begin` checks it again,
-replaces the token, and so makes every other copy of the client's state stale.
+replaces the token, and so makes every other copy of the client's state stale. In the same write it
+records the volume as open, which it stays until `close`.
 """
 
 import asyncio
+import contextlib
 import logging
 
+from twinveil_agent.records import CorruptRecordError
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.stores import Store, StoreError
 from twinveil_agent.volume.connection import Connection
@@ -63,26 +66,23 @@ class HostedVolume:
             if self.session is not None:
                 # An order of that session may still be on its way, and would make the answer
                 # untrue. A claim that is plainly stale must not disturb it, though.
-                self._history.check(claim, {}, [claim.takeover])
+                self._history.check(claim, {})
                 await self._end_session()
                 await self._save_numbers()
             level_store, checkpoints = await self._load()
-            self._history.check(claim, level_store.latest_builds(), checkpoints.complete)
+            self._history.check(claim, level_store.latest_builds())
             # The client forgets every token but the one reported now, so an earlier claim whose
             # Begin is still on its way must not swap any more.
             self._latest_claim = claim
-            listed, stored = checkpoints.complete, self._history.stored
-            if claim.takeover and stored and stored.last_cut > max(listed, default=0):
-                listed += (stored.last_cut,)  # so that the heir numbers its checkpoints above it
-            return self._opened(claim.op, claim.tokens, listed)
+            return self._opened(claim.op, claim.tokens, checkpoints.complete)
 
     def _opened(self, op: int, tokens: tuple[bytes, ...], listed: tuple[int, ...]) -> m.Opened:
         stored = self._history.stored or StoredHistory()
         return m.Opened(
             op=op,
             token=tokens.index(stored.token) if stored.token in tokens else None,
-            untouched=stored.untouched_since != 0,
             checkpoints=listed,
+            superseded=stored.superseded,
         )
 
     async def begin(self, client: Channel, claim: m.Open, order: m.Begin) -> Session:
@@ -94,9 +94,13 @@ class HostedVolume:
                 raise RefusedError("peer", "a later connection has taken this one's place")
             self._latest_claim = None
             level_store, checkpoints = await self._load(order.slot_bytes)
-            self._history.check(claim, level_store.latest_builds(), checkpoints.complete)
+            self._history.check(claim, level_store.latest_builds())
             await self._history.save(
-                token=order.token, size_bytes=claim.size_bytes, share_bytes=claim.share_bytes
+                token=order.token,
+                closed_at=0,
+                closes=claim.closes,
+                size_bytes=claim.size_bytes,
+                share_bytes=claim.share_bytes,
             )
             await checkpoints.load_pins([*level_store.levels, *level_store.mirrors.levels])
             await checkpoints.drop_unfinished(order.checkpoints_begun)
@@ -128,17 +132,30 @@ class HostedVolume:
         if self._history.stored is not None:
             await self._history.save()
 
-    async def witness(self, order: m.Witness) -> None:
-        """Save the plan numbers that a client reports outside a session, if it has the token."""
+    async def check_token(self, tokens: tuple[bytes, ...]) -> None:
         async with self._lock:
             await self._history.reload()
-            if self._history.stored is None:
-                raise RefusedError("unknown", "it has no record of this volume")
-            if self._history.stored.token not in order.tokens:
-                raise RefusedError("stale", "another copy of the state has opened the volume")
+            self._history.check_token(tokens)
+
+    async def close(self, order: m.Close) -> None:
+        """Any later session has swapped the token, so an order that comes late closes nothing."""
+        async with self._lock:
+            await self._history.reload()
+            stored = self._history.check_token(order.tokens)
             for partition, number in order.numbers:
                 self._history.saw(partition, number)
-            await self._history.save()
+            await self._history.save(
+                closes=max(stored.closes, order.closes),
+                closed_at=order.checkpoint or stored.closed_at,
+            )
+
+    async def supersede(self) -> None:
+        async with self._lock:
+            self._latest_claim = None
+            await self._end_session()
+            await self._history.reload()
+            if self._history.stored is not None:
+                await self._history.save(superseded=True, closed_at=0)
 
     async def missing(self, levels: m.Levels) -> int:
         """Count those of `levels` that the store has neither as a level nor as a mirror."""
@@ -148,6 +165,8 @@ class HostedVolume:
 
     async def browse(self, client: Channel, order: m.Browse) -> tuple[Connection, m.Opened]:
         """Start a read-only connection, which needs no token and disturbs no session."""
+        with contextlib.suppress(CorruptRecordError):  # which must not keep a read-out away
+            await self._history.reload()
         level_store, checkpoints = await self._load(order.slot_bytes)
         return Connection(client, self._id, level_store, checkpoints), self._opened(
             order.op, (), checkpoints.complete

@@ -55,7 +55,7 @@ async def shuffle(session: SessionContext, order: Shuffle) -> bytes | None:
     peel = unpack_offsets(order.peel)
     if kept + order.uploads > order.size or (peel >= kept).any() or (np.diff(peel) <= 0).any():
         raise ProtocolError("a shuffle's parts do not fit its level")
-    if order.digests is not None and len(order.digests) != len(keeps):
+    if len(order.digests) != len(keeps):
         raise ProtocolError("a shuffle does not give one hash for each source")
     payload_bytes = order.size * TWEAK_BYTES + (len(peel) + order.uploads) * width
     sources = [(order.partition, build) for build, _ in order.sources]
@@ -173,9 +173,8 @@ async def _load_kept(
         digest = LevelHash(session.volume, *level)
         async for first, tile in session.level_store.scan(level, order.fresh, ahead=ahead):
             await add(tile.compress(keep[first : first + len(tile)], axis=0))
-            if order.digests is not None:
-                await session.hash_slots(digest, tile)
-        if order.digests is not None and digest.finish() != order.digests[index]:
+            await session.hash_slots(digest, tile)
+        if digest.finish() != order.digests[index]:
             raise ObjectMissingError(f"level {build} of partition {order.partition} has changed")
 
 

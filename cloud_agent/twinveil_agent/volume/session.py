@@ -40,8 +40,6 @@ class Session(SessionContext):
                 await self.level_store.delete(
                     [x for x in levels if x not in self.checkpoints.pinned]
                 )
-            case m.Touch():
-                await self.history.save_in_session(self.token, untouched_since=0)
             case _ if isinstance(order, checkpointing.Order):
                 return await checkpointing.carry_out(self, order)
             case m.Fetch():

@@ -12,23 +12,20 @@ from twinveil_protocol.wire.messages import BY_TAG, Chunk, Greeting, Message
 
 _TAGS = {kind: tag for tag, kind in enumerate(BY_TAG)}
 _FIELDS = {kind: tuple(kind.model_fields) for kind in BY_TAG}
-# Those that every revision sends. Fields that were added later default to None.
-_LEAST_FIELDS = {
-    kind: sum(field.default is not None for field in kind.model_fields.values()) for kind in BY_TAG
-}
 _EMPTY_BIN, _BIN_32 = b"\xc4\x00", b"\xc6"  # MessagePack's marks for byte strings
 
 
 class VersionError(ProtocolError):
     """The other side speaks another version of the protocol."""
 
+    def __init__(self, theirs: int) -> None:
+        super().__init__(f"wire versions {theirs} and {WIRE_VERSION} cannot work together")
+        self.theirs = theirs
+
 
 def encode(message: Message) -> bytes:
     kind = type(message)
-    values = [getattr(message, name) for name in _FIELDS[kind]]
-    while len(values) > _LEAST_FIELDS[kind] and values[-1] is None:
-        values.pop()
-    return _pack([_TAGS[kind], *values])
+    return _pack([_TAGS[kind], *(getattr(message, name) for name in _FIELDS[kind])])
 
 
 def encode_chunks(op: int, payload: Buffer) -> Iterator[bytes]:
@@ -63,11 +60,11 @@ def decode(frame: bytes) -> Message:
     kind = BY_TAG[values[0]]
     # Checked before the other fields, which another version may have changed.
     if issubclass(kind, Greeting) and type(values[1]) is int and values[1] != WIRE_VERSION:
-        raise VersionError(f"wire versions {values[1]} and {WIRE_VERSION} cannot work together")
-    if not _LEAST_FIELDS[kind] <= len(values) - 1 <= len(_FIELDS[kind]):
+        raise VersionError(values[1])
+    if len(values) - 1 != len(_FIELDS[kind]):
         raise ProtocolError(f"{kind.__name__} has the wrong number of fields")
     try:
-        return kind.model_validate(dict(zip(_FIELDS[kind], values[1:], strict=False)))
+        return kind.model_validate(dict(zip(_FIELDS[kind], values[1:], strict=True)))
     except ValidationError as error:
         field = error.errors()[0]["loc"][0]
         raise ProtocolError(f"{kind.__name__} has a bad {field}") from None

@@ -1,9 +1,6 @@
 """Sizes that both sides enforce."""
 
-WIRE_VERSION = 1
-# A revision only adds to its version: new messages, and new last fields. An agent announces its
-# revision, and a client sends it nothing from a later one.
-WIRE_REVISION = 2
+WIRE_VERSION = 2  # any change to a message raises it; two versions never work together
 
 MIN_BLOCK_BYTES = 2**10
 MAX_BLOCK_BYTES = 2**20

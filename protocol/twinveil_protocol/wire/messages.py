@@ -3,11 +3,8 @@
 Fields travel by position, so their order here is part of the wire format. `op` numbers an
 operation: the client counts up through a connection, and gives the two halves of a read or a merge
 the same number. An agent is named by its index in the client's roster.
-
-A field that a later revision added comes last, and stays off the wire while it is None.
 """
 
-import re
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -37,16 +34,17 @@ Lane = Literal["reads", "levels"]
 
 # "store" and "peer" pass; "damaged" and "violation" are failed checks; the rest are final.
 Reason = Literal[
-    "store", "peer", "damaged", "violation", "stale", "unknown", "denied", "limit", "version"
+    "store",
+    "peer",
+    "damaged",
+    "violation",
+    "stale",
+    "superseded",
+    "unknown",
+    "denied",
+    "limit",
+    "version",
 ]
-
-
-# Clients of revision 1 refuse a Welcome with a further field, so the revision rides in the release.
-_REVISION = re.compile(r"\+wire([0-9]{1,4})$")
-
-
-def with_revision(release: str) -> str:
-    return f"{release}+wire{limits.WIRE_REVISION}"
 
 
 class Message(BaseModel):
@@ -88,7 +86,7 @@ class PeerHello(Greeting):
 
 
 class Welcome(Greeting):
-    release: Text  # from revision 2 on, followed by the revision: "0.2.0+wire2"
+    release: Text
     certificate: Certificate
     store: Id  # equal for agents that share a bucket
     provider: Text
@@ -96,18 +94,12 @@ class Welcome(Greeting):
     capacity_bytes: Count  # 0 if there is no limit
     speed: Annotated[float, Field(gt=0, le=1e9)]
 
-    @property
-    def revision(self) -> int:
-        announced = _REVISION.search(self.release)
-        return int(announced[1]) if announced else 1
-
-    @property
-    def plain_release(self) -> str:
-        return _REVISION.sub("", self.release)
-
 
 class Refusal(Operation):
-    """An agent's last message on a connection."""
+    """An agent's last message on a connection. It has this form in every wire version.
+
+    For the reason "version", `op` is the agent's wire version, or 0 if that is the first.
+    """
 
     reason: Reason
     detail: Text
@@ -132,21 +124,22 @@ class Open(Operation):
     volume: Id
     tokens: Annotated[tuple[Id, ...], Field(max_length=2)]
     joining: bool  # the agent may not know the volume yet
-    takeover: Count  # a checkpoint that stands in for the token, or 0
+    takeover: Count  # the checkpoint at which it was closed, in place of the token; or 0
     numbers: Annotated[tuple[Count, ...], Field(max_length=limits.MAX_PARTITIONS)]
     builds: Annotated[tuple[Build, ...], Field(max_length=limits.MAX_PARTITIONS)]
     size_bytes: Count  # of the volume, for quotas
     share_bytes: Count  # the part of that in this agent's partitions, for placement
+    closes: Count = 0  # how often this state has been closed
 
 
 class Opened(Operation):
     token: Annotated[int, Field(ge=0, le=1)] | None  # which of the tokens the agent holds
-    untouched: bool  # no plan has followed the last checkpoint
     checkpoints: Annotated[tuple[Count, ...], Field(max_length=1024)]
+    superseded: bool = False  # the agent was given up, so its checkpoints are out of date
 
 
 class Begin(Operation):
-    """Swap the token, and delete all levels but `live` and pinned ones."""
+    """Swap the token, record the volume as open, and delete all levels but `live` and pinned."""
 
     token: Id
     link: Id
@@ -158,8 +151,7 @@ class Begin(Operation):
     ]
     live: Levels
     checkpoints_begun: Count  # unfinished checkpoints up to this count are to be deleted
-    # Revision 2: `live` and pinned levels keep their mirrors. Otherwise all mirrors are deleted.
-    mirrored: bool | None = None
+    mirrored: bool  # `live` and pinned levels keep their mirrors; otherwise all are deleted
 
 
 class Browse(Operation):
@@ -191,10 +183,6 @@ class Survey(Operation):
 
 class Carried(Operation):
     share_bytes: Count
-
-
-class Touch(Operation):
-    """Record durably that plans follow, so that the last checkpoint can no longer take over."""
 
 
 class Reads(Operation):
@@ -233,9 +221,9 @@ class Shuffle(Operation):
     size: Slots
     permutation_key: Key
     fresh: bool
-    # Revision 2: the hash that this agent gave for each source when it stored it.
-    digests: Annotated[tuple[Key, ...], Field(max_length=32)] | None = None
-    # Revision 2: store the level too, as the mirror of this (build, attempt). Answered by Digest.
+    # The hash that this agent gave for each source when it stored it.
+    digests: Annotated[tuple[Key, ...], Field(max_length=32)]
+    # Store the level too, as the mirror of this (build, attempt). Answered by Digest.
     mirror: tuple[Build, Count] | None = None
 
 
@@ -264,7 +252,7 @@ class Rehash(Operation):
 
     partition: Partition
     build: Build
-    mirror: bool | None = None  # revision 2: its mirror is meant
+    mirror: bool = False  # its mirror is meant
 
 
 class Fetch(Operation):
@@ -283,13 +271,7 @@ class Copy(Operation):
     to: AgentIndex
     partition: Partition
     build: Build
-    mirror: bool | None = None  # revision 2: its mirror is meant
-
-
-class PutPiece(Operation):
-    checkpoint: Count
-    index: Count
-    data: Annotated[bytes, Field(max_length=limits.PIECE_BYTES + 64)]
+    mirror: bool = False  # its mirror is meant
 
 
 class GetPiece(Operation):
@@ -299,18 +281,11 @@ class GetPiece(Operation):
     index: Count
 
 
-class Pin(Operation):
-    """The checkpoint's pieces are all stored: keep these levels for it."""
-
-    checkpoint: Count
-    levels: Levels
-
-
 class Unpin(Operation):
     """Every agent has pinned this checkpoint: drop all others."""
 
     checkpoint: Count
-    live: Levels | None = None  # revision 2: spare these, since plans may have gone on
+    live: Levels  # spare these, since plans may have gone on
 
 
 class Ping(Operation):
@@ -340,16 +315,41 @@ class Pull(Operation):
     wanted: bool
 
 
-class Witness(Operation):
-    """Revision 2. Record durably that these partitions have reached these plan numbers."""
+class CheckToken(Operation):
+    """Ask whether the agent still holds one of these tokens. It disturbs no session."""
+
+    volume: Id
+    tokens: Annotated[tuple[Id, ...], Field(max_length=2)]
+
+
+class Close(Operation):
+    """The client's last order. Record durably how far it has come, if it has the token.
+
+    With a `checkpoint`, which then holds all that the client has acknowledged, record the volume as
+    closed there. With 0 it stays open.
+    """
 
     volume: Id
     tokens: Annotated[tuple[Id, ...], Field(max_length=2)]
     numbers: Annotated[tuple[tuple[Partition, Count], ...], Field(max_length=limits.MAX_PARTITIONS)]
+    closes: Count
+    checkpoint: Count
+
+
+class Supersede(Operation):
+    """The volume goes on without this agent. Delete nothing, and vouch for nothing from now on."""
+
+    volume: Id
+
+
+class Introduce(Operation):
+    """Enrol a further identity, for a copy of a volume. It shares this client's quota."""
+
+    certificate: Certificate
 
 
 class Inventory(Operation):
-    """Revision 2. Ask how many of these levels the store lacks. Answered by Missing."""
+    """Ask how many of these levels the store lacks. Answered by Missing."""
 
     volume: Id
     levels: Levels
@@ -360,7 +360,7 @@ class Missing(Operation):
 
 
 class Stage(Operation):
-    """Revision 2. Take a copy of a level from agent `source`, and only hash it. Answered by Digest.
+    """Take a copy of a level from agent `source`, and only hash it. Answered by Digest.
 
     It is neither stored nor served until `Confirm`, and is forgotten if the session ends.
     """
@@ -373,28 +373,28 @@ class Stage(Operation):
 
 
 class Confirm(Operation):
-    """Revision 2. Store what the order `staged` took, in place of any older copy, or discard it."""
+    """Store what the order `staged` took, in place of any older copy, or discard it."""
 
     staged: Count
     sound: bool
 
 
 class FetchMirror(Operation):
-    """Revision 2. As `Fetch`, but with no place for a bitmap: a mirror is only ever read whole."""
+    """As `Fetch`, but with no place for a bitmap: a mirror is only ever read whole."""
 
     partition: Partition
     build: Build
 
 
 class Cut(Operation):
-    """Revision 2. Record durably that a checkpoint is cut here, and keep these levels for it."""
+    """A checkpoint is cut here: keep these levels for it."""
 
     checkpoint: Count
     levels: Levels
 
 
 class ExpectPiece(Operation):
-    """Revision 2. Take a piece from agent `source`, or from the client. Answered by Digest.
+    """Take a piece from agent `source`, or from the client. Answered by Digest.
 
     It is stored only if its SHA-256 is `digest`, so a peer cannot spoil a piece that is sound.
     """
@@ -407,7 +407,7 @@ class ExpectPiece(Operation):
 
 
 class CopyPiece(Operation):
-    """Revision 2. Send agent `to` a stored piece, cut or filled with zeros to `size_bytes`."""
+    """Send agent `to` a stored piece, cut or filled with zeros to `size_bytes`."""
 
     to: AgentIndex
     checkpoint: Count
@@ -416,14 +416,14 @@ class CopyPiece(Operation):
 
 
 class HashPiece(Operation):
-    """Revision 2. Answered by Digest, with the SHA-256 of the stored piece."""
+    """Answered by Digest, with the SHA-256 of the stored piece."""
 
     checkpoint: Count
     index: Count
 
 
 class Complete(Operation):
-    """Revision 2. As `Pin`, but it leaves the history alone. Answered by Missing, for `chain`."""
+    """The pieces are stored: list the checkpoint, and pin these levels. Answered by Missing."""
 
     checkpoint: Count
     levels: Levels
@@ -432,14 +432,14 @@ class Complete(Operation):
     kept: Annotated[tuple[Count, ...], Field(max_length=limits.MAX_SEGMENTS)]
 
 
-# A message's tag is its place here. Append only.
+# A message's tag is its place here. Every wire version keeps the first five.
 BY_TAG: tuple[type[Message], ...] = (
     *(Hello, Enrol, PeerHello, Welcome, Refusal, Done, Chunk),
-    *(Open, Opened, Begin, Browse, Destroy, Withdraw, Probe, Survey, Carried, Touch),
+    *(Open, Opened, Begin, Browse, Destroy, Withdraw, Probe, Survey, Carried),
     *(Reads, Shuffle, Expect, Digest, Retire, Rehash, Fetch, Copy),
-    *(PutPiece, GetPiece, Pin, Unpin, Offer, Pull),
+    *(GetPiece, Unpin, Offer, Pull),
     *(Ping, Reserve, Leave),
-    *(Witness, Inventory, Missing),
+    *(CheckToken, Close, Supersede, Introduce, Inventory, Missing),
     *(Stage, Confirm, FetchMirror),
     *(Cut, ExpectPiece, CopyPiece, HashPiece, Complete),
 )

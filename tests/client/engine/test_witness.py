@@ -101,11 +101,17 @@ def test_both_agents_of_a_merge_remember_it_through_a_crash(seed, honest_role):
 
 
 @simulated
-async def test_a_close_with_nothing_to_tell_says_nothing(world):
-    await (await filled(world)).close()
-    told = orders_of(world, m.Witness)
-    await (await world.open()).close()
-    assert not told
+async def test_a_volume_that_never_connected_says_nothing_even_with_merges_due(world):
+    engine = await filled(world)
+    while not engine.pipeline.scheduler.due:
+        await engine.access([Access(None)])
+    await engine.abandon()
+    world.hosts[0].party.kill()
+    said, engine = orders_of(world, m.Message), world.new_engine()
+    await asyncio.sleep(5)
+    began = world.loop.time()
+    assert await engine.close() is None
+    assert not said and world.loop.time() - began < 0.1
 
 
 @simulated

@@ -34,7 +34,8 @@ def test_machines_take_turns_and_a_small_change_uploads_little(create, tmp_path)
     first, key = create(size=2**30)
     folders = [tmp_path / "b", first]
     folders[0].mkdir()
-    (folders[0] / DOWNLOAD_FILE).write_bytes(b"left by an attach that was killed")
+    for side_file in ("", "-journal", "-wal", "-shm"):
+        (folders[0] / (DOWNLOAD_FILE + side_file)).write_bytes(b"left by a killed attach")
     for turn in range(4):
         with Volume.attach(key, folders[turn % 2], **SECRET) as volume:
             assert volume.pread(0, 4) == b"abcd"[:turn].ljust(4, b"\0")
@@ -53,7 +54,7 @@ def test_a_volume_in_use_is_not_attached_and_nothing_changes(create, tmp_path):
     with Volume.open(folder, **SECRET) as volume:
         volume.pwrite(0, b"new")
         for target in (tmp_path / "new", old):
-            with pytest.raises(StaleStateError, match=r"accesses followed.*twinveil restore"):
+            with pytest.raises(StaleStateError, match=r"was not closed.*twinveil restore"):
                 Volume.attach(key, target, **SECRET)
         assert volume.pread(0, 3) == b"new"
     assert not (tmp_path / "new").exists() and Volume.inspect(old, **SECRET).accesses == 0

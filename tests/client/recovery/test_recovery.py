@@ -71,9 +71,9 @@ async def test_builds_expose_a_copy_even_after_every_party_crashed(world):
 
 
 @simulated
-async def test_an_untouched_checkpoint_takes_over_and_the_old_folder_goes_stale(world):
+async def test_a_closed_checkpoint_takes_over_and_the_old_folder_goes_stale(world):
     await checkpoint(await filled(world))
-    await (await world.open()).close()  # looking is not using
+    await world.engine.close()
     old, world.database = world.database, await from_checkpoint(world)
     engine = await world.open()
     assert await engine.access(EVERY) == [content(i) for i in range(BLOCKS)]
@@ -110,7 +110,7 @@ async def test_a_checkpoint_outlives_later_writes_and_one_clouds_copy_of_it(worl
 def test_a_checkpoints_size_hides_the_stash_and_the_catalogue():
     def size_after(accesses, records):
         world = World(1)
-        pieces = orders_of(world, m.PutPiece)
+        pieces = orders_of(world, m.ExpectPiece)
 
         async def scenario():
             await world.create(BLOCKS)
@@ -128,7 +128,7 @@ def test_a_checkpoints_size_hides_the_stash_and_the_catalogue():
             await checkpoint(engine)
             return len(engine.state.stash.places)
 
-        return world.run(scenario()), sum(len(piece.data) for piece in pieces)
+        return world.run(scenario()), sum(piece.size_bytes for piece in pieces)
 
     empty = size_after([Access(None)] * BLOCKS, {})
     full = size_after([Access(i, content(i)) for i in range(BLOCKS)], {b"name": b"x" * 999})

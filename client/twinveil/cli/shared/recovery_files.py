@@ -1,5 +1,6 @@
 """What the verbs that write or read a recovery file share."""
 
+import itertools
 import os
 import sys
 from pathlib import Path
@@ -49,9 +50,16 @@ def new_path(file: str, folder: Path) -> Path:
     return path
 
 
+def beside(folder: Path) -> Path:
+    """A free name next to the volume's folder."""
+    numbers = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    paths = (folder.parent / f"{folder.name}-recovery{number}.txt" for number in numbers)
+    return next(path for path in paths if not os.path.lexists(path))
+
+
 def written(path: Path) -> str:
     return (
-        f"Wrote the recovery file {printable(str(path))}. Keep it away from this machine.\n"
+        f"Wrote the recovery file {printable(str(path))}. Carry it away from this machine.\n"
         "It holds no data: it opens the newest checkpoint, whenever that was taken."
     )
 

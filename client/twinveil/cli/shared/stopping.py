@@ -3,8 +3,6 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from twinveil.cli.terminal.output import warn
-
 
 @contextlib.contextmanager
 def stopped_by_signal(has_ended_in_order: Callable[[], bool]) -> Iterator[None]:
@@ -13,6 +11,6 @@ def stopped_by_signal(has_ended_in_order: Callable[[], bool]) -> Iterator[None]:
         yield
     except KeyboardInterrupt as signalled:
         if has_ended_in_order() and isinstance(signalled.__context__, Exception):
-            warn(str(signalled.__context__))
+            raise signalled.__context__ from None
         if not has_ended_in_order() or signalled.__context__ is not None:
             raise

@@ -1,12 +1,15 @@
 """`twinveil agents add`"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared.repairs import with_bar
-from twinveil.cli.shared.roster import report_change
+from twinveil.cli.shared.roster import NewKey, Values, change_roster
+
+if TYPE_CHECKING:
+    from twinveil import Status
 
 
 def agents_add(
@@ -29,12 +32,17 @@ def agents_add(
             "cloud. If that is interrupted, run the same command again.",
         ),
     ] = None,
+    key: NewKey = None,
 ) -> None:
-    """Give a new agent its share of a cloud's partitions."""
+    """Give a new agent its share of a cloud's partitions, and write the new recovery file."""
     from twinveil.service.requests import AddAgent
 
     request = AddAgent(invite, cloud, replaces)
     here = None if replaces is None else with_bar("Replacing", request.carry_out)
-    name, status = settings.perform(request, here)
     instead = "" if replaces is None else f", in place of {replaces}"
-    report_change(settings, status, f"Added the agent {name}{instead}.", added=name)
+
+    def add(settings: Settings) -> tuple[str, "Status", Values]:
+        name, status = settings.perform(request, here)
+        return f"Added the agent {name}{instead}.", status, {"added": name}
+
+    change_roster(settings, key, add)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from twinveil.cli.settings import Settings
-from twinveil.cli.shared.roster import Agent, report_change
+from twinveil.cli.shared.roster import Agent, NewKey, change_roster
 from twinveil_protocol.wire.address import split_address
 
 
@@ -13,10 +13,11 @@ def agents_set_address(
     settings: Settings,
     agent: Agent,
     address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Where it answers now.")],
+    key: NewKey = None,
 ) -> None:
-    """Record where an agent has moved to."""
+    """Record where an agent has moved to, and write the new recovery file."""
     from twinveil.service.requests import SetAddress
 
     split_address(address)  # a typo shows before the prompt does
-    status = settings.perform(SetAddress(agent, address))
-    report_change(settings, status, f"The agent answers at {address}.")
+    headline = f"The agent answers at {address}."
+    change_roster(settings, key, lambda x: (headline, x.perform(SetAddress(agent, address)), {}))

@@ -18,6 +18,7 @@ def attach(
         key_file, folder, passphrase=passphrase, addresses=addresses, timeout=settings.timeout
     ) as volume:
         status = volume.status()
+        volume.close(check=True)
     settings.report(
         status,
         f"The volume is now in {printable(str(folder))}. Any other folder of it is out of date, "

@@ -13,9 +13,7 @@ def key_export(
     file: Annotated[str, typer.Argument(metavar="FILE", help="It must not exist yet.")],
 ) -> None:
     """Write the recovery file, under the volume's passphrase."""
-    from twinveil import Volume
-
     folder = settings.existing_folder()
     path = recovery_files.new_path(file, folder)
-    Volume.export_key(folder, path, passphrase=settings.passphrase())
+    settings.export_key(path)
     settings.report({"file": path}, recovery_files.written(path))

@@ -48,3 +48,4 @@ def salvage(
         headline=f"Copied what survives into {printable(str(new))}.",
         advice=new_volume.advice_for_copy(new, agent, f"--volume {quoted(old)}"),
     )
+    new_volume.require_closed(new, recovery)

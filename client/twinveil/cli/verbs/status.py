@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from twinveil.cli.settings import Settings
 from twinveil.cli.terminal.output import moment, table
-from twinveil.errors import RECOVERY_FILE_WARNINGS
+from twinveil.errors import RECOVERY_FILE_WARNINGS, UNCONFIRMED_AGENTS
 from twinveil_protocol.support.durations import format_age
 from twinveil_protocol.support.human import format_size
 
@@ -56,6 +56,7 @@ def status(settings: Settings) -> None:
     lines = [table(rows)]
     if not found.local and (warning := RECOVERY_FILE_WARNINGS.get(found.recovery_file)):
         lines.append(f"Warning: {warning}.")
+    lines += [f"Warning: {UNCONFIRMED_AGENTS.format(x)}." for x in found.unconfirmed_former_agents]
     settings.report(found, "\n".join(lines))
 
 

@@ -21,4 +21,4 @@ def users_remove(
             user = users.remove(edit, name)
         settings.report(user.facts(), f"Removed {name}.")
 
-    settings.share_at_once(work)
+    settings.share(work)

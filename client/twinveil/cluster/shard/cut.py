@@ -5,7 +5,6 @@ import contextlib
 import time
 
 from twinveil.engine.engine import Engine
-from twinveil.recovery.checkpoint import take_checkpoint
 
 _PATIENCE_SECONDS = 15  # with a balancer that has gone silent, and may be dead
 
@@ -33,7 +32,7 @@ class Cut:
                     return False
                 await asyncio.wait([self._wanted], timeout=1)
             if self._wanted.result():
-                await take_checkpoint(self._engine, time.time())
+                await self._engine.checkpoints.take(time.time())
             return bool(self._wanted.result())
 
     async def still(self) -> None:

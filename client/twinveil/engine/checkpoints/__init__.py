@@ -1,4 +1,4 @@
-"""Automatic checkpoints, and the upkeep of all that are stored. Start at `checkpointer`.
+"""Taking checkpoints, and the upkeep of those that are stored. Start at `checkpointer`.
 
 checkpointer   when one is taken: by the clock, at close, or when asked
 attempt        the steps of taking one

@@ -1,4 +1,4 @@
-"""The steps of one automatic checkpoint: cut, upload, complete, and drop the one before.
+"""The steps of one checkpoint: cut, upload, complete, and drop the one before.
 
 Accesses wait only for the cut. Each later step is a short piece of work in the session, and is
 done again in the next session if that one ends.
@@ -55,12 +55,6 @@ class Host(Protocol):
     async def durable(self) -> None: ...
 
 
-async def next_id(host: Host, count: int) -> int:
-    """Ordered by its upper half, `count`. The lower tells apart the checkpoints of two copies."""
-    await host.durable()
-    return count << 32 | host.context.state.random.below(2**32)
-
-
 class Attempt:
     """Make it and `cut` it in one pause, with the draft's last pass. Then `finish` it."""
 
@@ -95,14 +89,15 @@ class Attempt:
         return changes | ({"explicit_checkpoint_at": self._now} if self._explicit else {})
 
     async def cut(self) -> None:
-        self._id = await next_id(self._host, self._count)
+        await self._host.durable()
+        # Ids are ordered by their upper half. The lower tells apart the checkpoints of two copies.
+        self._id = self._count << 32 | self._state.random.below(2**32)
         if self._state.pace is not None:
             await asyncio.sleep(self._made_at + CUT_SECONDS - asyncio.get_running_loop().time())
         await self._step(self._cut)
 
     async def _cut(self, session: Session) -> None:
         members, op = self._state.meta.members, session.links.op()
-        session.untouched = True
         cuts = {
             x.index: m.Cut(
                 op=op, checkpoint=self._id, levels=pieces.levels_for(x, members, self._pins)

@@ -1,4 +1,4 @@
-"""Takes a volume's automatic checkpoints: by the clock, at close, and when a caller asks for one.
+"""Takes a volume's checkpoints: by the clock, at close, and when a caller asks for one.
 
 `twinveil.oram.faults.checkpoints` says why none is ever skipped for want of changes. At a constant
 rate one follows another without a gap, and each piece waits for its tick.
@@ -13,10 +13,9 @@ from functools import partial
 
 from twinveil.engine.checkpoints.attempt import Attempt, Host, RosterChangedError
 from twinveil.engine.checkpoints.mending import heal_pieces, known_chain
-from twinveil.engine.checkpoints.pieces import knows_chains
-from twinveil.engine.session import Session
-from twinveil.errors import AgentRefusedError, TwinveilError
+from twinveil.errors import TwinveilError
 from twinveil.oram.faults import checkpoints as policy
+from twinveil.oram.faults import history
 from twinveil.oram.rate.catalogue import Allowance, changes_bytes
 from twinveil.oram.rate.pace import Pace
 from twinveil.state.chain.changes import Changes
@@ -26,8 +25,6 @@ from twinveil.state.meta import CheckpointMode
 from twinveil.state.snapshot import Row, encoded, record_rows
 
 log = logging.getLogger("twinveil")
-
-OLD_AGENTS = "automatic checkpoints need agents newer than release 0.1.0"
 
 _PARTS_PER_COMMIT = 4
 
@@ -48,7 +45,7 @@ class Checkpointer:
         self._is_cut = False  # the timed one, which then needs no further pause
         self._in_the_way = False  # the timed one, which then waits for no further tick
         self._has_failed = False  # the timed one
-        self._closing = False
+        self._whole_state: object = None  # the `_version` that the newest checkpoint holds
         # No attempt of an earlier process is still on its way.
         state.meta.checkpoints_begun = max(state.meta.checkpoints_begun, Chain.load(state).begun)
         if state.meta.checkpoints == "auto":
@@ -67,8 +64,7 @@ class Checkpointer:
         state, meta = self._state, self._state.meta
         if mode == meta.checkpoints:
             return
-        if mode == "auto" and not await self.agents_can():
-            raise AgentRefusedError(f"{OLD_AGENTS}: `twinveil doctor` says which to upgrade")
+        await self._host.in_session(known_chain)
         await self.make_way()
         meta.checkpoints = mode
         state.save_meta()
@@ -84,14 +80,6 @@ class Checkpointer:
         chain.save(self._state)
         self._changes.forget(self._changes.mark())
 
-    async def agents_can(self) -> bool:
-        async def ask(session: Session) -> bool:
-            if can := knows_chains(session):
-                await known_chain(session)
-            return can
-
-        return await self._host.in_session(ask)
-
     async def make_way(self) -> None:
         """Call while paused. A timed checkpoint is given up, unless it can end without a tick."""
         if (timed := self._timed) is not None:
@@ -101,12 +89,15 @@ class Checkpointer:
                 timed.cancel()
             await asyncio.wait([timed])
 
-    async def take(self, now: float, *, explicit: bool) -> None:
-        """Call while paused, and stay so."""
+    async def take(self, now: float, *, explicit: bool = True) -> None:
+        """Call while paused, and stay so. A manual volume has only explicit ones, each a base."""
+        self._host.context.check_not_loading()
         await self.make_way()
-        if not await self.agents_can():
-            raise AgentRefusedError(OLD_AGENTS)
-        if explicit:  # it may be kept for long, and so must not rest on a segment that has rotted
+        await self._host.in_session(known_chain)
+        if self._state.meta.checkpoints == "manual":
+            explicit = True
+            self.start_afresh()
+        elif explicit:  # it may be kept for long, and so must not rest on a segment that has rotted
             await self._host.in_session(heal_pieces)
         await self._take(now, explicit)
         if Chain.load(self._state).baseline is None:  # the chain turned out to be past mending
@@ -123,19 +114,32 @@ class Checkpointer:
         attempt = Attempt(self._host, self._changes, draft, now, explicit=explicit)
         with contextlib.ExitStack() as stack:
             stack.callback(attempt.end)
+            self._whole_state, held = None, self._version()
             await attempt.cut()
             await attempt.finish(encoded(rows), beside_accesses=False)
+            self._whole_state = held
+
+    def _version(self) -> object:
+        """Differs after any change that a takeover from an earlier checkpoint would undo."""
+        state, meta = self._state, self._state.meta
+        settings = meta.model_dump(include={"parameters", "placement", "mirror", "checkpoints"})
+        agents = [(member.index, member.address) for member in meta.members]
+        progress = history.claim(state.partitions), state.progress(), state.load is None
+        return settings, agents, progress, state.records.updates
+
+    @property
+    def current(self) -> int:
+        """The id of the checkpoint that holds the whole present state, or 0 if none is known to."""
+        if self._whole_state is None or self._whole_state != self._version():
+            return 0
+        return Chain.load(self._state).segments[-1].id
 
     async def at_close(self) -> None:
-        """Call while paused. No plan may follow, or another machine could not attach."""
-        self._closing = True
+        """Call while paused, and when no record can change any more."""
         if self.is_due:
-            await self.take(self.now(), explicit=False)
-
-    def missed(self, error: object) -> None:
-        """Warn, unless none was due, or the volume had stopped and so has said why."""
-        if self.is_due and (self._host.context.waiters.stopped is None or self._closing):
-            log.warning("no checkpoint was taken, and the last one still stands: %s", error)
+            self._whole_state = None
+            while not self.current:
+                await self.take(self.now(), explicit=False)
 
     async def run(self) -> None:
         while True:
@@ -189,7 +193,8 @@ class Checkpointer:
                 await work()
         except TwinveilError as error:  # the work may well outlast an outage
             self._has_failed = True
-            self.missed(error)
+            if self._host.context.waiters.stopped is None:  # or else it has said why
+                log.warning("no checkpoint was taken, and the last one still stands: %s", error)
             if self._changes.is_too_long:
                 self.start_afresh()
 
@@ -197,8 +202,7 @@ class Checkpointer:
         host, spooled, draft = self._host, Spooled(self._state.journal), None
         spooled.clear()
         await host.durable()
-        if not await self.agents_can():
-            raise AgentRefusedError(OLD_AGENTS)
+        await host.in_session(known_chain)
         with contextlib.ExitStack() as stack:
             stack.callback(spooled.clear)
             for passes_left in range(policy.EARLY_PASSES, -1, -1):

@@ -87,9 +87,6 @@ async def _in_turns(work: Callable[[int], Awaitable[T]], indices: range) -> list
 
 async def _hashes(session: Session, segment: Segment) -> _Hashes:
     async def of(agent: int, index: int) -> bytes | None:
-        if not pieces.knows_chains(session, [agent]):
-            unverified = await _fetch(session, agent, segment.id, index)
-            return piece_hash(unverified) if unverified else None
         order = m.HashPiece(op=session.links.op(), checkpoint=segment.id, index=index)
         return (await session.links[agent].ask(order, m.Digest)).digest
 
@@ -118,16 +115,11 @@ async def _mend(session: Session, segment: Segment, hashes: _Hashes, index: int)
             agent
             for agent in lacking
             if hashes[agent][index] != digest
-            and not (
-                pieces.knows_chains(session, [source, agent])
-                and await pieces.forward(session, (source, agent), place, size_bytes, digest)
-            )
+            and not await pieces.forward(session, (source, agent), place, size_bytes, digest)
         ]
     if lacking and (found := await _genuine(session, hashes, *place)):
         for agent in (x for x in lacking if hashes[x][index] != piece_hash(found[0])):
-            op = session.links.op()
-            order = m.PutPiece(op=op, checkpoint=segment.id, index=index, data=found[0])
-            await session.links[agent].ask(order, m.Done)
+            await pieces.upload(session, agent, *place, found[0])
 
 
 async def _fetch(session: Session, agent: int, checkpoint: int, index: int) -> bytes:

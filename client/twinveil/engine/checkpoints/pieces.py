@@ -10,12 +10,6 @@ from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 
 
-def knows_chains(session: Session, agents: Iterable[int] | None = None) -> bool:
-    """Whether these agents, or else all, are newer than release 0.1.0."""
-    links = session.links.by_index
-    return all(links[x].welcome.revision >= 2 for x in (links if agents is None else agents))
-
-
 def keepers(members: Sequence[Member]) -> list[int]:
     """One agent for each store."""
     return list({member.store: member.index for member in members}.values())
@@ -72,7 +66,6 @@ async def complete(session: Session, chain: Segments, kept: Segments, pins: list
             kept=tuple(segment.id for segment in kept),
         )
         for member in members
-        if knows_chains(session, [member.index])
     }
     replies = await together(*[session.links[x].ask(y, m.Missing) for x, y in orders.items()])
     return not any(reply.count for reply in replies)

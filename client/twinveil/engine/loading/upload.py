@@ -26,7 +26,6 @@ async def send_round(
     context: Context, loader: Loader, uploads: Mapping[int, Uploads], session: Session
 ) -> None:
     """A new session calls it again, and it makes a new attempt at each partition that is left."""
-    await session.touch()
     left = [index for index in uploads if not loader.is_loaded(index)]
     await together(*(_send(context, loader, session, index, uploads[index]) for index in left))
 

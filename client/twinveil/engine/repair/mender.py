@@ -56,7 +56,7 @@ class Mender:
 
     async def _rehash(self, copy: Copy) -> Problem | None:
         link = self._links[copy.agent]
-        if copy.digest is None or (copy.mirror and not link.keeps_mirrors):
+        if copy.digest is None:
             return "missing"
         for retries in range(CHECK_RETRIES + 1):  # a bad download looks just like rot
             with self._context.transfer(self._bytes(copy) // 10):
@@ -79,8 +79,7 @@ class Mender:
     async def mend(self, copy: Copy, known: Iterable[Copy]) -> bool:
         """Have the copy's agent store it, from a sound one of `known`. Returns whether it did."""
         for source in sources_for(copy, known):
-            able = self._links[source.agent].keeps_mirrors and self._links[copy.agent].keeps_mirrors
-            if able and copy.size and await self._examine(source) is None:
+            if copy.size and await self._examine(source) is None:
                 async with self._turns:
                     for _ in range(CHECK_RETRIES + 1):
                         if await self._send(source, copy):

@@ -8,7 +8,13 @@ of every session, and remembers the latest plan numbers that it has seen. A sess
 2. Only when all have accepted does the client draw new tokens, with `next_tokens`. Otherwise a
    stale copy that one agent takes for current could lock the real state out.
 3. Both tokens are made durable, the agents swap, and the old token is forgotten. After a crash in
-   between, the agent holds one of the two.
+   between, the agent holds one of the two. The first agent swaps before the others, so that of two
+   rivals only one goes on, and they cannot win an agent each.
+
+Changing a name makes no access, so plan numbers cannot show that a checkpoint is current. With the
+swap, each agent therefore records the volume as *open*, and only then does the client acknowledge
+any change. Its last order records it as *closed*, at a checkpoint that holds everything. A state
+from a checkpoint has no token, and takes over only if every agent says closed, at that checkpoint.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -35,19 +41,6 @@ def next_tokens(
     if must_hold_one and not held:
         return None
     return (*held, random.take(16))
-
-
-def must_announce_use(
-    replies: Iterable[m.Opened], revisions: Iterable[int], checkpoints_begun: int
-) -> bool:
-    """Whether the agents must be told, before the session's first plan, that plans follow.
-
-    A checkpoint may take the volume over only while every agent calls it untouched. One agent's
-    word is enough to tell them all, since that may be the honest one. An agent of revision 1
-    answers before it ends the last session, whose checkpoint may therefore still land.
-    """
-    unfenced = any(revision < 2 for revision in revisions) and checkpoints_begun > 0
-    return any(reply.untouched for reply in replies) or unfenced
 
 
 def in_every_cloud(checkpoint: int, listings: Iterable[Listing], clouds: set[int]) -> bool:

@@ -85,6 +85,7 @@ class _Service:
                 await _first(guests.changed.until(lambda: not guests.present), self._grace())
             if guests.present:
                 await guests.dismiss()
+            await volume.close(check=True)
 
     async def _open(self) -> AsyncVolume:
         passphrase, timeout, rate = await self._given

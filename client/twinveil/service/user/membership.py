@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from dataclasses import replace
 from typing import Self
 
@@ -10,7 +11,10 @@ from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.service.user.replica import Replica
 from twinveil.service.user.visit import Terms, Visit
 
+log = logging.getLogger("twinveil")
+
 _RETRY_SECONDS = 1
+_IDLE_SECONDS = 60  # for which a lost service stays away, unless it is needed
 
 
 class Membership:
@@ -54,16 +58,19 @@ class Membership:
             visit.link.serve(visit, *replica.handlers)
             await replica.join(self._connect, self.terms.rate)
         except BaseException:
-            await visit.leave()
+            with contextlib.suppress(TwinveilError):
+                await visit.leave()
             raise
-        if replica.volume.status().rate is not None:
-            visit.link.lost.add_done_callback(self._restart_soon)
+        if self._connect:
+            delay = _IDLE_SECONDS if replica.volume.status().rate is None else 0
+            visit.link.lost.add_done_callback(lambda _: self._restart_after(delay))
         return visit, replica
 
-    def _restart_soon(self, _: object) -> None:
-        """If a constant rate came back only with the next use, that would show the use."""
+    def _restart_after(self, seconds: float) -> None:
+        """Even if idle: checkpoints must go on, and a constant rate must not wait for a use."""
 
         async def restart() -> None:
+            await asyncio.sleep(seconds)
             while not self._closed:
                 with contextlib.suppress(TwinveilError, OSError):
                     await self._current()
@@ -87,15 +94,32 @@ class Membership:
         await (await self._current())[0].link.ask("checkpoint")
 
     async def close(self) -> None:
+        """Leave. A failure to close the volume in the clouds is only a warning."""
+        try:
+            await self._leave(must_close=True)
+        except (TwinveilError, OSError, RuntimeError) as error:  # the last is Python's, at exit
+            log.warning("%s", error)
+
+    async def _leave(self, must_close: bool) -> None:
+        """With `must_close`, a service that has gone is started again, to close the volume."""
         self._closed = True
         if self._restarting is not None:
             self._restarting.cancel()
         async with self._joining:
-            if self._joined is not None:
-                await self._joined[0].leave()
+            joined, self._joined = self._joined, None
+            if joined is None or await joined[0].leave() or not (must_close and self._connect):
+                return
+            if not await (await self._join())[0].leave():
+                raise TwinveilError("the volume's service was killed before it closed the volume")
 
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        """For a command, which fails if the volume stays open in the clouds."""
+        try:
+            await self._leave(must_close=kind is None)
+        except TwinveilError as error:
+            if kind is None:
+                raise
+            log.warning("%s", error)

@@ -142,8 +142,11 @@ class Visit:
             ) from None
         return requests.unpack_result(request, packed)
 
-    async def leave(self) -> None:
-        """If this was the service's last user, the volume is unlocked when it returns."""
+    async def leave(self) -> bool:
+        """Returns False if the host had gone. Its last user waits until the volume is closed.
+
+        That one gets the error, if the clouds could not record the volume as closed.
+        """
         with contextlib.closing(self.link), contextlib.suppress(VolumeClosedError):
             answer = self.link.begin("leave")[1]
             answer.add_done_callback(asyncio.Future.exception)
@@ -152,7 +155,11 @@ class Visit:
             except asyncio.CancelledError:  # the service ends all the same, and is usually quick
                 await asyncio.wait([answer], timeout=_HASTY_SECONDS)
                 raise
-            if answer.result():
+            failure = answer.exception()
+            if not isinstance(failure, VolumeClosedError) and (failure or answer.result()):
                 await asyncio.wait([self.link.lost])  # as its process ends
                 if self._process is not None:
                     await in_thread(self._process.ended.wait, _LEAST_WAIT_SECONDS)
+            answer.result()
+            return True
+        return False

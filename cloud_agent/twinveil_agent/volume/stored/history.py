@@ -4,8 +4,9 @@ This is the agent's half of rule 8. The client's half is `twinveil.oram.faults.h
 """
 
 import asyncio
-from collections.abc import Collection
 from typing import Any
+
+from pydantic import model_validator
 
 from twinveil_agent.records import Record, load
 from twinveil_agent.refusal import RefusedError
@@ -18,10 +19,19 @@ class StoredHistory(Record):
     token: bytes = b""
     # The latest plan number of each partition.
     numbers: dict[int, int] = {}  # noqa: RUF012 (pydantic copies defaults)
-    untouched_since: int = 0  # the oldest checkpoint that no plan has followed
-    last_cut: int = 0  # the checkpoint with the highest id that was ever cut, finished or not
+    closes: int = 0  # how often the client's state had been closed, when it was last heard
+    closed_at: int = 0  # the checkpoint that holds all that was acknowledged, or 0 while open
+    superseded: bool = False  # the volume has gone on without this agent
     size_bytes: int = 0  # of the whole volume, for quotas
     share_bytes: int = 0  # the part of that which this agent serves, for placement
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_before_closing(cls, fields: Any) -> Any:
+        """Up to release 0.2.0, the nearest thing to closed was that no plan had followed."""
+        if since := fields.get("untouched_since"):
+            return fields | {"closed_at": max(since, fields.get("last_cut", 0))}
+        return fields
 
 
 class History:
@@ -54,22 +64,28 @@ class History:
         if number > self._numbers.get(partition, 0):
             self._numbers[partition] = number
 
-    def check(self, claim: Open, builds: dict[int, int], complete: Collection[int]) -> None:
+    def check_token(self, tokens: tuple[bytes, ...]) -> StoredHistory:
+        """Refuse unless the stored token is one of these."""
+        if self.stored is None:
+            raise RefusedError("unknown", "it has no such volume")
+        if self.stored.superseded:
+            raise RefusedError("superseded", "the volume has gone on without it")
+        if self.stored.token not in tokens:
+            raise RefusedError("stale", "another copy of the state has opened the volume")
+        return self.stored
+
+    def check(self, claim: Open, builds: dict[int, int]) -> None:
         """Refuse a claim whose token is not the stored one, or that is behind this agent.
 
         `builds` is the latest build that the store holds of each partition. A takeover needs no
-        token, if no plan has followed its checkpoint, and that is the latest or still `complete`.
+        token, if the volume is closed at its checkpoint.
         """
-        if self.stored is None:
-            if not claim.joining:
-                raise RefusedError("unknown", "it has no such volume")
-        elif claim.takeover and self.stored.token not in claim.tokens:
-            since = self.stored.untouched_since
-            stands = claim.takeover in (*complete, max(since, self.stored.last_cut))
-            if not (stands and 0 < since <= claim.takeover):
-                raise RefusedError("stale", "the volume was used after the checkpoint")
-        elif self.stored.token not in claim.tokens:
-            raise RefusedError("stale", "another copy of the state has opened the volume")
+        stored = self.stored
+        if stored and claim.takeover and stored.token not in claim.tokens and not stored.superseded:
+            if stored.closed_at != claim.takeover:
+                raise RefusedError("stale", "the volume was not closed at this checkpoint")
+        elif (stored or not claim.joining) and self.check_token(claim.tokens).closes > claim.closes:
+            raise RefusedError("stale", "it has seen a later close than this state knows of")
         for seen, claimed in ((self._numbers, claim.numbers), (builds, claim.builds)):
             if any(p >= len(claimed) or latest > claimed[p] for p, latest in seen.items()):
                 raise RefusedError("stale", "it has seen later accesses than this state knows of")
@@ -79,34 +95,16 @@ class History:
         async with self._lock:
             await self._save(changes)
 
-    async def save_in_session(self, token: bytes, **changes: Any) -> None:
-        """As `save`, for the session that holds `token`."""
-        async with self._lock:
-            await self._save_in_session(token, changes)
-
-    async def cut(self, token: bytes, checkpoint: int) -> None:
-        """Record that no plan has followed this point yet. A repeat never clears a Touch."""
-        async with self._lock:
-            await self._load()
-            if (stored := self.stored) is not None and checkpoint > stored.last_cut:
-                since = stored.untouched_since or checkpoint
-                await self._save_in_session(
-                    token, {"untouched_since": since, "last_cut": checkpoint}
-                )
-
     async def witness(self, token: bytes, partition: int, number: int) -> None:
         """Return once this number is durable. Merges that wait together share one write."""
         self.saw(partition, number)
         async with self._lock:
             if self.stored is None or self.stored.numbers.get(partition, 0) < number:
-                await self._save_in_session(token, {})
-
-    async def _save_in_session(self, token: bytes, changes: dict[str, Any]) -> None:
-        # A process that replaces this one may have swapped the token, which a write would undo.
-        await self._load()
-        if self.stored is None or self.stored.token != token:
-            raise RefusedError("peer", "a later session has begun")
-        await self._save(changes)
+                # A process that replaces this one may have swapped the token: do not undo that.
+                await self._load()
+                if self.stored is None or self.stored.token != token:
+                    raise RefusedError("peer", "a later session has begun")
+                await self._save({})
 
     async def _save(self, changes: dict[str, Any]) -> None:
         update = {"numbers": dict(self._numbers), **changes}

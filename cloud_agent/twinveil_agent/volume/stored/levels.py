@@ -150,7 +150,7 @@ class LevelStore(CopyStore):
         super().__init__(store, prefix + "levels/", slot_bytes, cached=True)
         self.mirrors = CopyStore(store, prefix + "mirrors/", slot_bytes, cached=False)
 
-    def of(self, mirror: bool | None) -> CopyStore:
+    def of(self, mirror: bool) -> CopyStore:
         return self.mirrors if mirror else self
 
     async def read_slots(self, slots: Iterable[tuple[LevelId, int]], fresh: bool) -> list[bytes]:

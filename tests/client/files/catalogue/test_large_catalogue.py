@@ -29,13 +29,13 @@ MIB = 2**20
 @simulated
 async def test_a_checkpoint_shows_only_the_highest_step_that_was_reached(world):
     await world.create(BLOCKS)
-    engine, pieces = await world.open(), orders_of(world, m.PutPiece)
+    engine, pieces = await world.open(), orders_of(world, m.ExpectPiece)
 
     async def shown_with(size_bytes):
         engine.state.records.update({b"key": bytes(size_bytes)}, 2**30)
         pieces.clear()
         await checkpoint(engine)
-        return sum({piece.index: len(piece.data) for piece in pieces}.values())
+        return sum({piece.index: piece.size_bytes for piece in pieces}.values())
 
     floor = await shown_with(0)
     assert await shown_with(2 * MIB - 30) == floor
