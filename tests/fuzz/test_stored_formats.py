@@ -18,7 +18,7 @@ from twinveil.state import wrapping
 from twinveil.state.database import Table
 from twinveil.state.journal import Journal
 from twinveil.state.meta import RecoveryKey
-from twinveil.state.snapshot import Snapshot, open_piece
+from twinveil.state.snapshot import open_piece, sealed_pieces
 from twinveil.state.state import State
 from twinveil_agent import records
 from twinveil_agent.accounts.registry import Client, StoredIdentity, StoredInvite, StoreId
@@ -104,7 +104,7 @@ def test_recovery_files(state, run, tmp_path):
 
 def test_checkpoint_pieces(state):
     keys = state.meta.keys
-    *_, last = pieces = list(Snapshot(state, 1.0).pieces(7))
+    *_, last = pieces = list(sealed_pieces(state, 7, [bytes(2**20 + 999)]))
     index = len(pieces) - 1
     assert not fuzz(lambda data: open_piece(keys, 7, index, data), [last], (ValueError,), 1500)
     for checkpoint, place in ((8, index), (7, index - 1)):

@@ -55,7 +55,7 @@ CLAIMS = {
     "one read behind": ({"numbers": (5, 6)}, "stale"),
     "one build behind": ({"builds": (2, 0)}, "stale"),
     "a partition left out": ({"numbers": (5,)}, "stale"),
-    "a checkpoint that is not the one that it was closed at": (
+    "a checkpoint at which it was not closed": (
         {"tokens": (), "takeover": 1},
         "stale",
     ),

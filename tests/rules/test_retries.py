@@ -18,7 +18,7 @@ from tests.simulation.world import BLOCK, CLIENT, Host, World
 from twinveil import Access, IntegrityError
 from twinveil.fleet.moving import move_partitions
 from twinveil.recovery.check import check_levels
-from twinveil.state.snapshot import Snapshot, open_piece
+from twinveil.state.snapshot import open_piece, sealed_pieces
 from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.codec import decode, encode
@@ -162,7 +162,7 @@ async def test_a_forged_checkpoint_is_asked_for_a_bounded_number_of_times(world)
 async def test_a_piece_of_a_checkpoint_opens_only_in_its_own_place(world):
     await world.create(BLOCKS)
     state = (await world.open()).state
-    piece = next(Snapshot(state, 1.0).pieces(7))
+    piece = next(sealed_pieces(state, 7, [b"rows"]))
     last, _ = open_piece(state.meta.keys, 7, 0, piece)
     relabelled = piece[:1] + bytes([not last]) + piece[2:]
     for misplaced in [(8, 0, piece), (7, 1, piece), (7, 0, relabelled)]:

@@ -133,15 +133,13 @@ each guard in turn, and expects a test to fail.
    `test_a_level_is_replaced_only_by_a_later_attempt`.
 
 8. One history. An agent refuses any state older than one that it has seen, before a slot is named.
-   At close, every agent is told how far the client has come.
-   Kept by `faults.history.claim`, `faults.history.next_tokens`, `faults.history.must_announce_use`,
-   `faults.history.best_checkpoint`, `twinveil_agent.volume.stored.history.History.check` and
-   `twinveil_agent.volume.stored.history.History.cut`.
-   `twinveil.engine.session.Session.begin` and `twinveil.engine.witness.have_witnessed` take the
-   steps.
+   It records the volume as open before any change is acknowledged, and as closed after the last. A
+   checkpoint takes over only if every agent says closed, and a replaced agent says nothing.
+   Kept by `faults.history.claim`, `faults.history.next_tokens`, `faults.history.best_checkpoint`
+   and `twinveil_agent.volume.stored.history.History.check`.
+   `twinveil.engine.session.Session.begin` and `twinveil.engine.notices.close` take the steps.
    Held by `test_an_agent_accepts_only_the_latest_state_however_often_it_is_asked`,
-   `test_no_slot_is_named_until_every_agent_has_swapped_and_knows_of_the_use`,
-   `test_nothing_clears_a_touch` and
+   `test_no_slot_is_named_until_every_agent_has_swapped`, `test_no_takeover_undoes_a_change` and
    `test_a_close_reaches_the_honest_agent_whatever_the_liar_does`.
 
 9. A failed check stops the volume, after three retries past the agents' caches. Nothing is deleted.

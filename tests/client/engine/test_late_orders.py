@@ -61,3 +61,18 @@ async def test_a_stale_claim_does_not_end_the_current_session(world):
         await world.new_engine(stale).start()
     assert await engine.access(EVERY) == CONTENT
     assert not begun
+
+
+@simulated
+async def test_an_open_ends_the_session_before_it(world):
+    """Or an order that is still on its way could make the answer untrue."""
+    engine, host = await filled(world), world.hosts[0]
+    claims = orders_of(world, m.Open)
+    await engine.abandon()
+    engine = await world.open()
+    meta, begun = engine.state.meta, orders_of(world, m.Begin)
+    claim = claims[0].model_copy(update={"tokens": meta.members[0].tokens})
+    caller = await Caller.dial(world, host, world.identity.certificate)
+    assert isinstance((await caller.say(m.Hello(), claim))[-1], m.Opened)
+    assert await engine.access(EVERY) == CONTENT
+    assert begun

@@ -10,6 +10,7 @@ from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.client.files.odd_disks import verbs_on
 from tests.client.files.served import serve_here
 from tests.end_to_end import filled
+from tests.simulation import lies
 from tests.simulation.steps import BLOCKS, checkpoint, from_checkpoint, orders_of, simulated
 from twinveil import Access, Volume, VolumeFullError
 from twinveil.files.catalogue.block_map import from_extents
@@ -20,7 +21,6 @@ from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem as Fs
 from twinveil.service.requests import Grow
 from twinveil.state import state
 from twinveil.state.records import _cost, limit_bytes
-from twinveil.state.snapshot import Snapshot
 from twinveil_protocol.wire import messages as m
 
 MIB = 2**20
@@ -56,10 +56,14 @@ async def test_reads_never_bring_a_checkpoint_back_to_the_floor(world):
     await world.create(BLOCKS)
     engine = await world.open()
     engine.state.records.update({b"key": bytes(2 * MIB + 100)}, 2**30)
-    before = sum(map(len, Snapshot(engine.state, 1.0).pieces(1)))
+
+    async def shown():
+        await checkpoint(engine)
+        return sum(map(len, lies.checkpoints_of(world.hosts[0]).values()))
+
+    before = await shown()
     await engine.access([Access(None)] * 4)  # the floor rises past the records
-    await world.settle()
-    assert sum(map(len, Snapshot(engine.state, 1.0).pieces(1))) >= before
+    assert await shown() >= before
 
 
 def test_a_planned_file_is_never_shorter_than_the_real_one():
@@ -84,11 +88,10 @@ def test_a_large_catalogue_fits_a_tiny_volume_and_survives_every_recovery(tmp_pa
         records = volume.read_records()
     assert sum(map(len, records.values())) > 2.5 * MIB
     Volume.export_key(cli.folder, key, passphrase=PASSPHRASE)
-    for name, words in (("taken-over", ()), ("read-out", ("--json",))):
+    for name, words in (("taken-over", ()), ("read-out", ("--json", "--copy"))):
         done = Cli(tmp_path / name)("restore", "--key", key, *words)
         with filled.reopen(tmp_path / name) as volume:
             assert volume.read_records() == records
-            volume.access([Access(None)])  # so the next restore cannot take over
     assert not json.loads(done.stdout)["damaged_files"]
     Cli(tmp_path / "read-out")("salvage", tmp_path / "salvaged")
     with Fs(tmp_path / "salvaged", passphrase=PASSPHRASE) as fs:
