@@ -43,6 +43,7 @@ VERBS = (
     "serve",
     "users add",
     "users list",
+    "users confirm",
     "users remove",
     "status",
     "checkpoint",
@@ -73,7 +74,7 @@ VERBS = (
     "completion",
 )
 GROUPS = {
-    "users": "Add, list and remove the users of `serve`.",
+    "users": "Add, list, confirm and remove the users of `serve`.",
     "load": "Resume or abandon a `write --load` or `put --load` that was interrupted.",
     "key": "Export the recovery file; change the passphrase, or keep it in the keyring.",
     "agents": "List, add and remove agents, or record a new address.",

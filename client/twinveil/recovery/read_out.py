@@ -4,7 +4,7 @@
 """
 
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
@@ -28,6 +28,17 @@ from twinveil_protocol.wire.arrays import Rows, as_rows
 from twinveil_protocol.wire.channel import Dialer
 
 Progress = Callable[[int, int], None]  # is told how many partitions are done, and of how many
+
+# How the records' keys start for the gateway's users: docs/formats.md, "The file catalogue".
+_USERS_ON, _USERS_OFF = (b"f" + (2**48 - x).to_bytes(6) for x in (3, 8))
+
+
+def _with_users_off(records: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
+    """A copy may be of a time before a user was removed, so its owner must confirm each again."""
+    return {
+        _USERS_OFF + key.removeprefix(_USERS_ON) if key.startswith(_USERS_ON) else key: value
+        for key, value in records.items()
+    }
 
 
 class ReadOut:
@@ -62,7 +73,7 @@ class ReadOut:
         # The floor of the records' padding grows with accesses, and must not shrink.
         new.state.accesses = max(new.state.accesses, old.accesses)
         new.state.contents = old.contents
-        new.state.records.update(old.records.values, room=2**63)
+        new.state.records.update(_with_users_off(old.records.values), room=2**63)
         new.state.meta.unfinished_read_out = False
         new.state.save_progress()
         new.state.save_meta()

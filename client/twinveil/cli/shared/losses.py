@@ -1,4 +1,4 @@
-"""Tells what a restore or a salvage could not bring back."""
+"""Tells what a restore or a salvage could not bring back, and whose keys it has turned off."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from twinveil.cli.settings import Settings
 from twinveil.cli.terminal.failures import PartialResultError
-from twinveil.cli.terminal.output import table
+from twinveil.cli.terminal.output import quoted, table
 
 if TYPE_CHECKING:
     from twinveil import Recovery
+    from twinveil.frontends.s3.store.users import User
 
 
 def as_ranges(blocks: Iterable[int]) -> list[tuple[int, int]]:
@@ -53,11 +54,12 @@ def report_losses(
         "warnings": recovery.warnings,
     }
     if status.contents == "files":
-        damaged = _damaged_files(folder, passphrase, recovery.lost_blocks)
+        damaged, off = _in_catalogue(folder, passphrase, recovery.lost_blocks)
         names = [("damaged files",), *((name,) for name in damaged)]
         losses = table(names, "  ") if damaged else "No file is damaged."
-        text = "\n".join([headline, losses, *advice])
-        settings.report(values | {"damaged_files": damaged}, text)
+        text = "\n".join([headline, losses, *_advice_for_users(folder, off), *advice])
+        values |= {"damaged_files": damaged, "unconfirmed_users": [user.name for user in off]}
+        settings.report(values, text)
         if damaged:  # other lost blocks held only what had been removed or replaced
             files = "1 file is" if len(damaged) == 1 else f"{len(damaged)} files are"
             raise PartialResultError(f"{files} damaged, and cannot be read from {folder}")
@@ -71,12 +73,27 @@ def report_losses(
         raise PartialResultError(f"{blocks} as zeros in {folder}")
 
 
-def _damaged_files(folder: Path, passphrase: str, lost_blocks: Sequence[int]) -> list[str]:
+def _in_catalogue(
+    folder: Path, passphrase: str, lost_blocks: Sequence[int]
+) -> tuple[list[str], list["User"]]:
+    """The damaged files, and the gateway's users whose keys are off."""
     from twinveil import Volume
     from twinveil.files.catalogue.paths import show
     from twinveil.files.catalogue.tree import Tree
+    from twinveil.frontends.s3.store import users
 
-    if not lost_blocks:
-        return []
     with Volume.open(folder, passphrase=passphrase, connect=False) as volume:
-        return [show(path) for path in Tree(volume.read_records()).files_using(lost_blocks)]
+        tree = Tree(volume.read_records())
+    damaged = [show(path) for path in tree.files_using(lost_blocks)] if lost_blocks else []
+    return damaged, [user for user in users.all_in(tree) if not user.confirmed]
+
+
+def _advice_for_users(folder: Path, off: Sequence["User"]) -> list[str]:
+    if not off:
+        return []
+    return [
+        "The keys of these S3 users are off, since you may have removed them after this state:",
+        table([(user.name, user.access_key_id) for user in off], "  "),
+        "Turn on each key that you still trust, and remove the other users:",
+        *(f"  twinveil users {x} --volume {quoted(folder)} NAME" for x in ("confirm", "remove")),
+    ]

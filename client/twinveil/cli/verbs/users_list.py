@@ -14,11 +14,17 @@ def users_list(settings: Settings) -> None:
         (
             x.name,
             x.access_key_id,
+            "on" if x.confirmed else "off",
             "read" if x.read_only else "read, write",
             ", ".join(x.buckets or ["(all)"]),
         )
         for x in found
     ]
-    text = table([("NAME", "ACCESS KEY", "MAY", "BUCKETS"), *rows])
+    text = table([("NAME", "ACCESS KEY", "STATE", "MAY", "BUCKETS"), *rows])
+    if not all(x.confirmed for x in found):
+        text += (
+            "\nA restore or a salvage turns keys off. Run `twinveil users confirm NAME` for each "
+            "that you still trust."
+        )
     nobody = "There are no users; `twinveil users add NAME` makes one."
     settings.report({"users": [user.facts() for user in found]}, text if found else nobody)

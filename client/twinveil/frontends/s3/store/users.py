@@ -2,6 +2,9 @@
 
 A user is an entry of a folder that no path leads to. So it is sealed, checkpointed and shared
 between processes as names are, but is never listed or read as a file.
+
+A copy of the volume may have users who were removed since. So `twinveil.recovery.read_out` moves
+them all to a second such folder, where their keys are off until the owner confirms them.
 """
 
 import base64
@@ -9,18 +12,18 @@ import re
 import secrets
 import string
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 import msgpack
 
 from twinveil import TwinveilError
 from twinveil.files.catalogue.edit import Edit
-from twinveil.files.catalogue.entries import Entry, Folder, Link
+from twinveil.files.catalogue.entries import Entry, Folder, Link, Place
 from twinveil.files.catalogue.tree import Tree
 from twinveil_protocol.support.human import cited
 
-_HIDDEN = Folder(0, 0, 2**48 - 3)
+_ON, _OFF = Folder(0, 0, 2**48 - 3), Folder(0, 0, 2**48 - 8)
 _ATTRIBUTE = "s3-user"
 _NAME = re.compile(r"\w[\w.@+=,-]{0,63}")
 
@@ -33,6 +36,7 @@ class User:
     buckets: tuple[str, ...] | None  # None for all
     read_only: bool
     added_ns: int
+    confirmed: bool  # whether its key is on
 
     def facts(self) -> dict[str, object]:
         """All but the secret."""
@@ -42,25 +46,35 @@ class User:
             "buckets": self.buckets,
             "read_only": self.read_only,
             "added_at": datetime.fromtimestamp(self.added_ns // 10**9, UTC),
+            "confirmed": self.confirmed,
         }
 
     def may_use(self, bucket: str) -> bool:
         return self.buckets is None or bucket in self.buckets
 
 
-def _user(access_key_id: bytes, entry: Entry) -> User:
+def _user(access_key_id: bytes, entry: Entry, *, confirmed: bool) -> User:
     packed = dict(entry.attributes)[_ATTRIBUTE]
     name, secret, buckets, read_only = msgpack.unpackb(packed, use_list=False)
-    return User(name, access_key_id.decode(), secret, buckets, read_only, entry.mtime_ns)
+    return User(name, access_key_id.decode(), secret, buckets, read_only, entry.mtime_ns, confirmed)
+
+
+def _place(user: User) -> Place:
+    return (_ON if user.confirmed else _OFF).number, user.access_key_id.encode()
 
 
 def find(tree: Tree, access_key_id: str) -> User | None:
-    entry = tree.at((_HIDDEN.number, key := access_key_id.encode()))
-    return None if entry is None else _user(key, entry)
+    """None too if the key is off."""
+    key = access_key_id.encode()
+    entry = tree.at((_ON.number, key))
+    return None if entry is None else _user(key, entry, confirmed=True)
 
 
 def all_in(tree: Tree) -> list[User]:
-    return sorted((_user(*item) for item in tree.names(_HIDDEN).items()), key=lambda x: x.name)
+    found = (
+        _user(*item, confirmed=x is _ON) for x in (_ON, _OFF) for item in tree.names(x).items()
+    )
+    return sorted(found, key=lambda x: x.name)
 
 
 def check_name(name: str) -> None:
@@ -78,13 +92,26 @@ def add(edit: Edit, name: str, buckets: tuple[str, ...] | None, read_only: bool)
     key = b"TV" + base64.b32encode(secrets.token_bytes(15))[:18]
     secret = "".join(secrets.choice(string.ascii_letters + string.digits) for _ in range(40))
     packed = msgpack.packb([name, secret, buckets, read_only])
-    edit.set((_HIDDEN.number, key), entry := Link(0, time.time_ns(), b"", ((_ATTRIBUTE, packed),)))
-    return _user(key, entry)
+    edit.set((_ON.number, key), entry := Link(0, time.time_ns(), b"", ((_ATTRIBUTE, packed),)))
+    return _user(key, entry, confirmed=True)
 
 
 def remove(edit: Edit, name: str) -> User:
-    for user in all_in(edit):
+    edit.set(_place(user := _named(edit, name)), None)
+    return user
+
+
+def confirm(edit: Edit, name: str) -> User:
+    """Turn its key on. It is no error if it is on already."""
+    user = _named(edit, name)
+    entry = edit.at(_place(user))
+    edit.set(_place(user), None)
+    edit.set(_place(user := replace(user, confirmed=True)), entry)
+    return user
+
+
+def _named(tree: Tree, name: str) -> User:
+    for user in all_in(tree):
         if user.name == name:
-            edit.set((_HIDDEN.number, user.access_key_id.encode()), None)
             return user
     raise TwinveilError(f"there is no user {cited(name)}; `twinveil users list` shows them")

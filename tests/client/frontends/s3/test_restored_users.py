@@ -1,0 +1,71 @@
+"""A copy of a volume may be of a time before a user was removed, so its keys are off."""
+
+import contextlib
+import json
+
+from tests.client.cli.helpers import PASSPHRASE, Cli
+from tests.client.files.helpers import BLOCK
+from tests.client.frontends.s3.serving import Served, add_user
+from tests.released.samples import ARCHIVES, unpack
+from tests.released.samples import PASSPHRASE as SAMPLE_PASSPHRASE
+from tests.released.test_later_samples import serving
+from twinveil import Volume
+from twinveil.files.catalogue.tree import Tree
+from twinveil.frontends.s3.store import users
+
+OFF = (403, "InvalidAccessKeyId")
+
+
+def states(folder, passphrase=PASSPHRASE):
+    with Volume.open(folder, passphrase=passphrase, connect=False) as volume:
+        return {x.name: x.confirmed for x in users.all_in(Tree(volume.read_records()))}
+
+
+def test_a_restored_key_is_off_until_it_is_confirmed(tmp_path):
+    old, new, key = Cli(tmp_path / "old"), Cli(tmp_path / "new one"), tmp_path / "key"
+    Volume.create(old.folder, 64 * BLOCK, BLOCK, agents="local", passphrase=PASSPHRASE).close()
+    alice, bob = add_user(old, "alice", "--read-only"), add_user(old, "bob")
+    with Volume.open(old.folder, passphrase=PASSPHRASE) as volume:
+        volume.checkpoint()
+    Volume.export_key(old.folder, key, passphrase=PASSPHRASE)
+    old("users", "remove", "bob")
+
+    said = new("restore", "--key", key, "--checkpoint", "explicit").stdout.decode()
+    assert bob.id in said and f"twinveil users confirm --volume '{new.folder}' NAME" in said
+    with contextlib.closing(Served(new, None)) as served:
+        assert [served.ask("GET", "/", key=x).error for x in (alice, bob)] == [OFF, OFF]
+        assert json.loads(new("users", "confirm", "alice", "--json").stdout)["confirmed"]
+        assert served.ask("GET", "/", key=alice).status == 200
+        assert served.ask("PUT", "/bucket", key=alice).error == (403, "AccessDenied")
+        assert served.ask("GET", "/", key=bob).error == OFF
+        listed = new("users", "list").stdout.decode()
+        assert [x.split()[:3] for x in listed.splitlines()[1:3]] == [
+            ["alice", alice.id, "on"],
+            ["bob", bob.id, "off"],
+        ]
+        assert "users confirm" in listed
+        served.stop()
+
+    again = json.loads(new("salvage", tmp_path / "again", "--json").stdout)
+    assert again["unconfirmed_users"] == ["alice", "bob"]
+    assert states(new.folder) == {"alice": True, "bob": False}
+
+
+def test_a_user_that_is_off_keeps_its_name_until_it_is_removed(tmp_path):
+    old, new = Cli(tmp_path / "old"), Cli(tmp_path / "new")
+    Volume.create(old.folder, 64 * BLOCK, BLOCK, agents="local", passphrase=PASSPHRASE).close()
+    add_user(old, "bob")
+    Volume.salvage(old.folder, new.folder, passphrase=PASSPHRASE)
+    assert b"already" in new("users", "add", "bob", code=1).stderr
+    new("users", "remove", "bob")
+    assert b"no user" in new("users", "confirm", "bob", code=1).stderr
+    assert states(new.folder) == {}
+
+
+def test_a_released_user_is_on_in_its_volume_and_off_in_a_copy(tmp_path):
+    top, copy = unpack(ARCHIVES[1], tmp_path) / "chained", tmp_path / "copy"
+    assert states(top / "files", SAMPLE_PASSPHRASE) == {"sample": True}
+    with serving(top, tmp_path) as addresses:
+        how = {"passphrase": SAMPLE_PASSPHRASE, "addresses": addresses, "agents": "local"}
+        Volume.restore(top / "recovery-file", copy, **how)
+    assert states(copy, SAMPLE_PASSPHRASE) == {"sample": False}
