@@ -63,7 +63,7 @@ class Gateway:
         claim = signatures.claim_of(request)
         index = await self._latest()
         if (user := users.find(index.catalogue.tree, claim.access_key_id)) is None:
-            raise S3Error("InvalidAccessKeyId")
+            raise S3Error("InvalidAccessKeyId", AWSAccessKeyId=claim.access_key_id)
         signer = signatures.verify(request, claim, user.secret_access_key, time.time())
         return Call(request, answer, user, claim.region, signer, index, self.shared)
 

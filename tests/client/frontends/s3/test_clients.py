@@ -117,6 +117,22 @@ assert not fs.exists("sfs")
     assert (tmp_path / "got").read_bytes() == FILES["d/e/f"]
 
 
+def test_smart_open_reads_again_after_a_seek_past_the_end(served, run):
+    served.client().create_bucket(Bucket="smart")
+    script = """
+import smart_open
+for data in (b"0123456789", b""):
+    with smart_open.open("s3://smart/a b+c", "wb") as file:
+        file.write(data)
+    with smart_open.open("s3://smart/a b+c", "rb", transport_params={"defer_seek": True}) as file:
+        assert file.seek(10) == len(data) and file.read() == b""
+        assert file.seek(0) == 0 and file.read() == data
+        file.seek(-3, 2)
+        assert file.read() == data[-3:]
+"""
+    run(PYTHON, "-c", script)
+
+
 def test_rclone_checks_what_it_copied(served, run, tmp_path):
     (tmp_path / "rclone.conf").write_text(
         f"[tv]\ntype = s3\nprovider = Other\nendpoint = {served.url}\n"

@@ -3,22 +3,29 @@
 import contextlib
 import json
 
+import pytest
+
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.client.files.helpers import BLOCK
 from tests.client.frontends.s3.serving import Served, add_user
 from tests.released.samples import ARCHIVES, unpack
 from tests.released.samples import PASSPHRASE as SAMPLE_PASSPHRASE
 from tests.released.test_later_samples import serving
-from twinveil import Volume
+from twinveil import TwinveilError, Volume
+from twinveil.files.catalogue.edit import Edit
 from twinveil.files.catalogue.tree import Tree
 from twinveil.frontends.s3.store import users
 
 OFF = (403, "InvalidAccessKeyId")
 
 
-def states(folder, passphrase=PASSPHRASE):
-    with Volume.open(folder, passphrase=passphrase, connect=False) as volume:
-        return {x.name: x.confirmed for x in users.all_in(Tree(volume.read_records()))}
+def draft_of(folder):
+    with Volume.open(folder, passphrase=SAMPLE_PASSPHRASE, connect=False) as volume:
+        return Edit(Tree(volume.read_records()))
+
+
+def states(tree):
+    return {x.name: x.confirmed for x in users.all_in(tree)}
 
 
 def test_a_restored_key_is_off_until_it_is_confirmed(tmp_path):
@@ -48,24 +55,22 @@ def test_a_restored_key_is_off_until_it_is_confirmed(tmp_path):
 
     again = json.loads(new("salvage", tmp_path / "again", "--json").stdout)
     assert again["unconfirmed_users"] == ["alice", "bob"]
-    assert states(new.folder) == {"alice": True, "bob": False}
-
-
-def test_a_user_that_is_off_keeps_its_name_until_it_is_removed(tmp_path):
-    old, new = Cli(tmp_path / "old"), Cli(tmp_path / "new")
-    Volume.create(old.folder, 64 * BLOCK, BLOCK, agents="local", passphrase=PASSPHRASE).close()
-    add_user(old, "bob")
-    Volume.salvage(old.folder, new.folder, passphrase=PASSPHRASE)
-    assert b"already" in new("users", "add", "bob", code=1).stderr
-    new("users", "remove", "bob")
-    assert b"no user" in new("users", "confirm", "bob", code=1).stderr
-    assert states(new.folder) == {}
 
 
 def test_a_released_user_is_on_in_its_volume_and_off_in_a_copy(tmp_path):
     top, copy = unpack(ARCHIVES[1], tmp_path) / "chained", tmp_path / "copy"
-    assert states(top / "files", SAMPLE_PASSPHRASE) == {"sample": True}
+    assert states(draft_of(top / "files")) == {"sample": True}
     with serving(top, tmp_path) as addresses:
         how = {"passphrase": SAMPLE_PASSPHRASE, "addresses": addresses, "agents": "local"}
         Volume.restore(top / "recovery-file", copy, **how)
-    assert states(copy, SAMPLE_PASSPHRASE) == {"sample": False}
+    edit = draft_of(copy)
+    assert states(edit) == {"sample": False}
+
+    with pytest.raises(TwinveilError, match="already"):
+        users.add(edit, "sample", None, False)
+    twice = Edit(edit)
+    assert users.confirm(twice, "sample") == users.confirm(twice, "sample")
+    assert states(twice) == {"sample": True}
+    users.remove(edit, "sample")
+    with pytest.raises(TwinveilError, match="no user"):
+        users.confirm(edit, "sample")

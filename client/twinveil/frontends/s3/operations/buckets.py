@@ -45,16 +45,16 @@ async def create_bucket(call: Call) -> web.StreamResponse:
         if not re.fullmatch(
             r"[A-Za-z0-9_-]{0,63}", location := top.findtext("LocationConstraint", "")
         ):
-            raise S3Error("InvalidLocationConstraint")
+            raise S3Error("InvalidLocationConstraint", LocationConstraint=location)
     location = "" if location == _USUAL_REGION else location
     async with call.editing() as edit:
         if isinstance(old := edit.at(place := objects.bucket_place(name)), Folder):
             if location or call.region != _USUAL_REGION:  # S3 makes this one exception
-                raise S3Error("BucketAlreadyOwnedByYou")
+                raise S3Error("BucketAlreadyOwnedByYou", BucketName=name)
         elif not is_bucket_name(name):
-            raise S3Error("InvalidBucketName")
+            raise S3Error("InvalidBucketName", BucketName=name)
         elif old is not None:
-            raise S3Error("BucketAlreadyExists")
+            raise S3Error("BucketAlreadyExists", BucketName=name)
         else:
             folder = objects.new_folder(edit)
             edit.set(place, with_attribute(folder, _REGION, location.encode() or None))

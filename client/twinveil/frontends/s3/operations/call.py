@@ -21,13 +21,21 @@ from twinveil.frontends.s3.store.users import User
 from twinveil.frontends.s3.wire import documents
 from twinveil.frontends.s3.wire.answer import Answer
 from twinveil.frontends.s3.wire.body import Body
-from twinveil.frontends.s3.wire.errors import S3Error, not_implemented
-from twinveil.frontends.s3.wire.request import Request, checked_key, decoded
+from twinveil.frontends.s3.wire.errors import S3Error, invalid_argument
+from twinveil.frontends.s3.wire.request import (
+    Request,
+    check_version,
+    checked_key,
+    decoded,
+    parameters_in,
+)
 from twinveil.frontends.s3.wire.signatures import Signer
 from twinveil_protocol.support.concurrency import finish
 
 # Buckets and objects belong to the volume, and not to one of its users.
 OWNER = {"ID": "twinveil", "DisplayName": "twinveil"}
+
+COPY_SOURCE = "x-amz-copy-source"
 
 _PATIENCE_SECONDS = 10
 _RECHECK_SECONDS = 0.2
@@ -84,7 +92,7 @@ class Call:
 
     def _require_user(self, tree: Tree) -> None:
         if users.find(tree, self.user.access_key_id) is None:
-            raise S3Error("InvalidAccessKeyId")
+            raise S3Error("InvalidAccessKeyId", AWSAccessKeyId=self.user.access_key_id)
 
     async def receive(self, body: Body, write: Write) -> None:
         async for piece in body.pieces():
@@ -97,14 +105,21 @@ class Call:
 
     def copy_source(self) -> tuple[str, str]:
         """Its bucket and key. The user's scope holds for it too."""
-        path, _, query = self.request.headers["x-amz-copy-source"].partition("?")
-        bucket, _, key = decoded(path).removeprefix("/").partition("/")
-        if not bucket or not key:
-            raise S3Error("InvalidArgument", "The copy's source must be written as BUCKET/KEY.")
+        source = self.request.headers[COPY_SOURCE]
+        malformed = invalid_argument(
+            COPY_SOURCE, source, "The copy's source must be BUCKET/KEY, in percent-encoded UTF-8."
+        )
+        path, mark, query = source.partition("?")
+        try:
+            bucket, _, key = decoded(path).removeprefix("/").partition("/")
+            parameters = parameters_in(query)
+        except S3Error:
+            raise malformed from None
+        if not bucket or not key or (mark and parameters.keys() != {"versionId"}):
+            raise malformed
         if not self.user.may_use(bucket):
             raise S3Error("AccessDenied")
-        if query not in ("", "versionId=null"):
-            raise not_implemented("versions")
+        check_version("versionId", parameters.get("versionId", "null"))
         return bucket, checked_key(key)
 
     async def patiently(

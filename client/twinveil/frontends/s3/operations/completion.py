@@ -25,14 +25,14 @@ Listed = Sequence[tuple[int, Mapping[str, str]]]  # each part's number, and what
 _RESULT = "CompleteMultipartUploadResult"
 
 
-def _listed(data: bytes) -> Listed:
+def _listed(data: bytes, upload_id: str) -> Listed:
     top = documents.parse(data, "CompleteMultipartUpload")
     parts = [documents.fields_of(x) for x in top if x.tag == "Part"]
     if not 0 < len(parts) == len(top) or not all("ETag" in x and "PartNumber" in x for x in parts):
         raise S3Error("MalformedXML")
     listed = [(number("PartNumber", x["PartNumber"].strip(), 1, MOST_PARTS), x) for x in parts]
     if any(a >= b for (a, _), (b, _) in pairwise(listed)):
-        raise S3Error("InvalidPartOrder")
+        raise S3Error("InvalidPartOrder", UploadId=upload_id)
     return listed
 
 
@@ -40,28 +40,41 @@ def _etag_in(fields: Mapping[str, str]) -> str:
     return fields["ETag"].strip().strip('"')
 
 
-def _etag_of(listed: Listed) -> str:
-    try:
-        digests = b"".join(bytes.fromhex(_etag_in(fields)) for _, fields in listed)
-    except ValueError:
-        raise S3Error("InvalidPart") from None
-    return f"{checksums.md5(digests).digest().hex()}-{len(listed)}"
+def _invalid_part(upload_id: str, index: int, fields: Mapping[str, str]) -> S3Error:
+    return S3Error("InvalidPart", UploadId=upload_id, PartNumber=index, ETag=_etag_in(fields))
+
+
+def _etag_of(listed: Listed, upload_id: str) -> str:
+    digests = bytearray()
+    for index, fields in listed:
+        try:
+            digests += bytes.fromhex(_etag_in(fields))
+        except ValueError:
+            raise _invalid_part(upload_id, index, fields) from None
+    return f"{checksums.md5(bytes(digests)).digest().hex()}-{len(listed)}"
 
 
 def _parts(tree: Tree, upload: Upload, listed: Listed) -> list[Part]:
     stored, parts = uploads.parts_of(tree, upload), []
     for index, fields in listed:
         if (part := stored.get(index)) is None or part.description.etag != _etag_in(fields):
-            raise S3Error("InvalidPart")
+            raise _invalid_part(upload.id, index, fields)
         given = {k: v.strip() for k, v in fields.items() if k.startswith("Checksum") and v}
         checksum = part.description.checksum
         if given and given != (checksum and checksum.element):
-            raise S3Error("InvalidPart")
+            raise _invalid_part(upload.id, index, fields)
         if not given and upload.checksum_kind == checksums.COMPOSITE:
             raise S3Error("InvalidRequest", f"Each part's {upload.algorithm} must be listed.")
         parts.append(part)
-    if any(part.size_bytes < LEAST_PART_BYTES for part in parts[:-1]):
-        raise S3Error("EntityTooSmall")
+    for (index, _), part in zip(listed[:-1], parts, strict=False):
+        if part.size_bytes < LEAST_PART_BYTES:
+            raise S3Error(
+                "EntityTooSmall",
+                ProposedSize=part.size_bytes,
+                MinSizeAllowed=LEAST_PART_BYTES,
+                PartNumber=index,
+                ETag=part.description.etag,
+            )
     return parts
 
 
@@ -86,8 +99,8 @@ def _checksum(headers: Mapping[str, str], upload: Upload, parts: Sequence[Part])
 def _completed(call: Call, tree: Tree, listed: Listed) -> Description | None:
     """A caller that missed the answer asks again, and must not be told that it failed."""
     if (file := objects.find(tree, *call.target)) is not None:
-        made = description_of(file)
-        if made.upload_id == call.request.query["uploadId"] and made.etag == _etag_of(listed):
+        made, upload_id = description_of(file), call.request.query["uploadId"]
+        if made.upload_id == upload_id and made.etag == _etag_of(listed, upload_id):
             return made
     return None
 
@@ -105,7 +118,7 @@ def _result(call: Call, description: Description) -> dict[str, object]:
 
 async def complete_multipart_upload(call: Call) -> web.StreamResponse:
     headers = call.request.headers
-    listed = _listed(await call.read_xml(own_checksum=False))
+    listed = _listed(await call.read_xml(own_checksum=False), call.request.query["uploadId"])
     if made := _completed(call, call.tree, listed):
         return call.answer.xml(_RESULT, _result(call, made))
     upload = upload_of(call, call.tree)
@@ -114,7 +127,8 @@ async def complete_multipart_upload(call: Call) -> web.StreamResponse:
     if headers.get("x-amz-mp-object-size", str(sum(sizes))) != str(sum(sizes)):
         raise S3Error("InvalidRequest", "x-amz-mp-object-size is not the sum of the parts.")
     checksum = _checksum(headers, upload, parts)
-    description = Description(_etag_of(listed), upload.headers, checksum, sizes, upload.id)
+    etag = _etag_of(listed, upload.id)
+    description = Description(etag, upload.headers, checksum, sizes, upload.id)
     writes.check_target(call, call.tree)
 
     async def complete() -> dict[str, object]:

@@ -24,33 +24,42 @@ def _changed_since(file: File, date: str | None) -> bool | None:
     return moment(file.mtime_ns).replace(microsecond=0) > since.replace(tzinfo=since.tzinfo or UTC)
 
 
-def is_wanted(headers: Mapping[str, str], file: File, prefix: str = "") -> bool:
-    """For a read. False means "not modified". A condition on the ETag overrides one on the time."""
+def _failed(condition: str) -> S3Error:
+    return S3Error("PreconditionFailed", Condition=condition)
+
+
+def _unwanted_by(headers: Mapping[str, str], file: File, prefix: str) -> str | None:
+    """The condition that says "not modified". One on the ETag overrides one on the time."""
     if (etags := headers.get(f"{prefix}if-match")) is not None:
-        holds = matches(file, etags)
-    else:
-        holds = not _changed_since(file, headers.get(f"{prefix}if-unmodified-since"))
-    if not holds:
-        raise S3Error("PreconditionFailed")
+        if not matches(file, etags):
+            raise _failed(f"{prefix}If-Match")
+    elif _changed_since(file, headers.get(f"{prefix}if-unmodified-since")):
+        raise _failed(f"{prefix}If-Unmodified-Since")
     if (etags := headers.get(f"{prefix}if-none-match")) is not None:
-        return not matches(file, etags, weakly=True)
-    return _changed_since(file, headers.get(f"{prefix}if-modified-since")) is not False
+        return f"{prefix}If-None-Match" if matches(file, etags, weakly=True) else None
+    changed = _changed_since(file, headers.get(f"{prefix}if-modified-since"))
+    return f"{prefix}If-Modified-Since" if changed is False else None
+
+
+def is_wanted(headers: Mapping[str, str], file: File) -> bool:
+    """For a read. False means "not modified"."""
+    return _unwanted_by(headers, file, "") is None
 
 
 def check_source(headers: Mapping[str, str], file: File) -> None:
-    if not is_wanted(headers, file, "x-amz-copy-source-"):
-        raise S3Error("PreconditionFailed")
+    if condition := _unwanted_by(headers, file, "x-amz-copy-source-"):
+        raise _failed(condition)
 
 
-def check_write(headers: Mapping[str, str], old: File | None) -> None:
+def check_write(headers: Mapping[str, str], key: str, old: File | None) -> None:
     """Call it inside the commit, so that of two writers with one condition only one wins."""
     if (etags := headers.get("if-none-match")) is not None:
         if etags != "*":
-            raise not_implemented("If-None-Match on a write, other than with *")
+            raise not_implemented("If-None-Match on a write, other than with *", "If-None-Match")
         if old is not None:
-            raise S3Error("PreconditionFailed")
+            raise _failed("If-None-Match")
     if (etags := headers.get("if-match")) is not None:
         if old is None:
-            raise S3Error("NoSuchKey")
+            raise S3Error("NoSuchKey", Key=key)
         if not matches(old, etags):
-            raise S3Error("PreconditionFailed")
+            raise _failed("If-Match")

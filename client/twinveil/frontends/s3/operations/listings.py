@@ -15,7 +15,8 @@ from twinveil.frontends.s3.store.descriptions import description_of
 from twinveil.frontends.s3.store.listing import common_prefix
 from twinveil.frontends.s3.store.uploads import Upload
 from twinveil.frontends.s3.wire.documents import iso_time
-from twinveil.frontends.s3.wire.errors import S3Error
+from twinveil.frontends.s3.wire.errors import invalid_argument
+from twinveil.frontends.s3.wire.request import check_version
 
 T = TypeVar("T")
 
@@ -32,7 +33,9 @@ class _Page(Generic[T]):
         self.most = call.request.count(limit, MOST_IN_PAGE)
         self._encoding = query.get("encoding-type")
         if self._encoding not in (None, "url"):
-            raise S3Error("InvalidArgument", "The only encoding-type is url.")
+            raise invalid_argument(
+                "encoding-type", self._encoding, "The only encoding-type is url."
+            )
         self.found: list[tuple[str, T | None]] = []
         self.last: str | None = None  # if more follows
 
@@ -92,15 +95,16 @@ async def list_objects(call: Call) -> web.StreamResponse:
 async def list_objects_v2(call: Call) -> web.StreamResponse:
     query = call.request.query
     if query["list-type"] != "2":
-        raise S3Error("InvalidArgument", "The only list-type is 2.")
+        raise invalid_argument("list-type", query["list-type"], "The only list-type is 2.")
     token, start_after = query.get("continuation-token"), query.get("start-after")
     page, fields = _objects(call, _key_in(token) if token else start_after or "")
+    owner = OWNER if query.get("fetch-owner", "").lower() == "true" else None
     fields |= {
         "KeyCount": len(page.found),
         "StartAfter": page.shown(start_after),
         "ContinuationToken": token,
         "NextContinuationToken": page.last and _token_for(page.last),
-        "Contents": _entries(page, Owner=OWNER if query.get("fetch-owner") == "true" else None),
+        "Contents": _entries(page, Owner=owner),
     }
     return call.answer.xml("ListBucketResult", fields)
 
@@ -115,16 +119,22 @@ def _key_in(token: str) -> str:
             return key
     except ValueError:
         pass
-    raise S3Error("InvalidArgument", "The continuation token provided is incorrect")
+    raise invalid_argument(
+        "continuation-token", token, "The continuation token provided is incorrect"
+    )
 
 
 async def list_object_versions(call: Call) -> web.StreamResponse:
     """As in any bucket without versioning, each object has one version, whose id is "null"."""
     query = call.request.query
-    page, fields = _objects(call, marker := query.get("key-marker", ""))
+    marker, version = query.get("key-marker", ""), query.get("version-id-marker", "")
+    if version and not marker:
+        raise invalid_argument("version-id-marker", version, "A version needs a key-marker.")
+    check_version("version-id-marker", version or "null")
+    page, fields = _objects(call, marker)
     fields |= {
         "KeyMarker": page.shown(marker),
-        "VersionIdMarker": query.get("version-id-marker", ""),
+        "VersionIdMarker": version,
         "NextKeyMarker": page.shown(page.last),
         "NextVersionIdMarker": page.last and "null",
         "Version": _entries(page, VersionId="null", IsLatest=True, Owner=OWNER),

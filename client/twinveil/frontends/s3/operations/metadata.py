@@ -3,9 +3,11 @@
 import base64
 import re
 from collections.abc import Mapping
+from email.errors import HeaderParseError
+from email.header import decode_header
 
 from twinveil.frontends.s3.wire.checksums import Checksum
-from twinveil.frontends.s3.wire.errors import S3Error
+from twinveil.frontends.s3.wire.errors import S3Error, invalid_argument
 
 USER_PREFIX = "x-amz-meta-"
 STANDARD = (
@@ -21,7 +23,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 def _checked(name: str, value: str) -> str:
     """A header that came in a query could otherwise end its line, and start another."""
     if not _TOKEN.fullmatch(name) or _CONTROL.search(value):
-        raise S3Error("InvalidArgument", "A header has a character that no header may have.")
+        raise invalid_argument(name, None, "A header has a character that no header may have.")
     raw = value.encode(errors="surrogateescape")
     try:
         return raw.decode()
@@ -31,13 +33,22 @@ def _checked(name: str, value: str) -> str:
 
 def to_store(headers: Mapping[str, str]) -> dict[str, str]:
     kept = {k: _checked(k, v) for k, v in headers.items() if k in STANDARD or _is_users(k)}
-    users = "".join(k.removeprefix(USER_PREFIX) + v for k, v in kept.items() if _is_users(k))
-    if len(users.encode()) > _MOST_USER_BYTES:
-        raise S3Error("MetadataTooLarge")
+    size_bytes = sum(_size_bytes(k, v) for k, v in kept.items() if _is_users(k))
+    if size_bytes > _MOST_USER_BYTES:
+        raise S3Error("MetadataTooLarge", Size=size_bytes, MaxSizeAllowed=_MOST_USER_BYTES)
     encodings = kept.pop("content-encoding", "").split(",")
     if encoding := ",".join(x for x in encodings if x.strip() != "aws-chunked").strip():
         kept["content-encoding"] = encoding
     return kept
+
+
+def _size_bytes(name: str, value: str) -> int:
+    """A value in RFC 2047 counts as what it stands for, so that what was read can be put again."""
+    try:
+        parts = [x for x, _ in decode_header(value)] if value.isascii() else [value.encode()]
+    except HeaderParseError:
+        parts = [value]
+    return len(name.removeprefix(USER_PREFIX)) + sum(map(len, parts))
 
 
 def _is_users(name: str) -> bool:

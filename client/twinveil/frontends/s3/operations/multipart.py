@@ -15,10 +15,10 @@ from twinveil.frontends.s3.store.descriptions import Description
 from twinveil.frontends.s3.store.transfers import Fill, Write
 from twinveil.frontends.s3.store.uploads import MOST_PARTS, Part, Upload
 from twinveil.frontends.s3.wire import checksums
-from twinveil.frontends.s3.wire.body import MOST_OBJECT_BYTES, Body
+from twinveil.frontends.s3.wire.body import Body, check_object_size
 from twinveil.frontends.s3.wire.checksums import Digests
 from twinveil.frontends.s3.wire.documents import iso_time
-from twinveil.frontends.s3.wire.errors import S3Error
+from twinveil.frontends.s3.wire.errors import S3Error, invalid_argument
 from twinveil.frontends.s3.wire.request import number
 
 _COPIED_RANGE = re.compile(r"bytes=([0-9]{1,19})-([0-9]{1,19})")
@@ -80,11 +80,12 @@ def _copied_span(text: str | None, size_bytes: int) -> range:
     span = range(size_bytes)
     if text is not None:
         if (match := _COPIED_RANGE.fullmatch(text)) is None or int(match[1]) > int(match[2]):
-            raise S3Error("InvalidArgument", "The source's range must be bytes=FIRST-LAST.")
+            raise invalid_argument(
+                "x-amz-copy-source-range", text, "The source's range must be bytes=FIRST-LAST."
+            )
         if (span := range(int(match[1]), int(match[2]) + 1)).stop > size_bytes:
-            raise S3Error("InvalidRange", f"The source has only {size_bytes} bytes.")
-    if len(span) > MOST_OBJECT_BYTES:
-        raise S3Error("EntityTooLarge")
+            raise S3Error("InvalidRange", RangeRequested=text, ActualObjectSize=size_bytes)
+    check_object_size(len(span))
     return span
 
 

@@ -16,7 +16,7 @@ from twinveil.frontends.s3.wire.documents import http_time
 from twinveil.frontends.s3.wire.errors import S3Error
 from twinveil.frontends.s3.wire.request import Request
 
-_RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})")
+_RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
 _NOT_MODIFIED = 304
 
 
@@ -34,10 +34,15 @@ def _asked_range(text: str, size_bytes: int) -> range | None:
         return None
     if first:
         span = range(int(first), min(int(last) + 1, size_bytes) if last else size_bytes)
+    elif int(last) and not size_bytes:  # the end of an empty object is all of it
+        return None
     else:
         span = range(max(0, size_bytes - int(last)), size_bytes)
     if not span:
-        raise S3Error("InvalidRange", headers={"Content-Range": f"bytes */{size_bytes}"})
+        headers = {"Content-Range": f"bytes */{size_bytes}"}
+        raise S3Error(
+            "InvalidRange", None, headers, RangeRequested=text, ActualObjectSize=size_bytes
+        )
     return span
 
 
@@ -49,7 +54,7 @@ def _asked_part(request: Request, description: Description, size_bytes: int) -> 
         request.count("partNumber", 1, 1, MOST_PARTS),
     )
     if number > len(sizes):
-        raise S3Error("InvalidPartNumber")
+        raise S3Error("InvalidPartNumber", PartNumberRequested=number, ActualPartCount=len(sizes))
     return range(sum(sizes[: number - 1]), sum(sizes[:number]))
 
 

@@ -10,13 +10,11 @@ from typing import NamedTuple
 from aiohttp import web
 
 from twinveil.frontends.s3.operations import buckets, completion, listings, multipart, reads, writes
-from twinveil.frontends.s3.operations.call import Call
+from twinveil.frontends.s3.operations.call import COPY_SOURCE, Call
 from twinveil.frontends.s3.operations.metadata import STANDARD, USER_PREFIX
 from twinveil.frontends.s3.wire.checksums import BY_HEADER
 from twinveil.frontends.s3.wire.errors import S3Error, not_implemented
-from twinveil.frontends.s3.wire.request import Request, checked_key
-
-_COPY = "x-amz-copy-source"
+from twinveil.frontends.s3.wire.request import Request, check_version, checked_key
 
 
 class Route(NamedTuple):
@@ -76,9 +74,9 @@ ROUTES = (
     Route("GET", "object", reads.get_object_tagging, "tagging", "versionId"),
     Route("GET", "object", reads.get_object, "", _READ),
     Route("HEAD", "object", reads.head_object, "", _READ),
-    Route("PUT", "object", multipart.upload_part_copy, f"uploadId {_COPY}", "partNumber"),
+    Route("PUT", "object", multipart.upload_part_copy, f"uploadId {COPY_SOURCE}", "partNumber"),
     Route("PUT", "object", multipart.upload_part, "uploadId", "partNumber"),
-    Route("PUT", "object", writes.copy_object, _COPY),
+    Route("PUT", "object", writes.copy_object, COPY_SOURCE),
     Route("PUT", "object", writes.put_object),
     Route("POST", "object", multipart.create_multipart_upload, "uploads"),
     Route("POST", "object", completion.complete_multipart_upload, "uploadId"),
@@ -88,8 +86,8 @@ ROUTES = (
 
 _UNDERSTOOD = {
     *BY_HEADER,
-    *(f"{_COPY}{x}" for x in ("", "-range", "-if-match", "-if-none-match")),
-    *(f"{_COPY}-if-{x}-since" for x in ("modified", "unmodified")),
+    *(f"{COPY_SOURCE}{x}" for x in ("", "-range", "-if-match", "-if-none-match")),
+    *(f"{COPY_SOURCE}-if-{x}-since" for x in ("modified", "unmodified")),
     *(
         f"x-amz-{name}"
         for names in (
@@ -123,7 +121,7 @@ def route_of(request: Request) -> Route:
     subject = "object" if request.key else "bucket" if request.bucket else "service"
     # S3 leaves parameters that start with `x-` to the caller. SDKs name the call in `x-id`.
     parameters = {name for name in request.query if not name.lower().startswith("x-")}
-    given = parameters | ({_COPY} & request.headers.keys())
+    given = parameters | ({COPY_SOURCE} & request.headers.keys())
     for route in ROUTES:
         needs = set(route.needs.split())
         if (route.method, route.subject) == (request.method, subject) and needs <= given:
@@ -133,19 +131,27 @@ def route_of(request: Request) -> Route:
             return route
     if parameters and request.method == "POST":
         raise not_implemented(f"the parameter {min(parameters)} here")
-    raise S3Error("MethodNotAllowed")
+    allowed = {"Allow": ", ".join(sorted({x.method for x in ROUTES if x.subject == subject}))}
+    raise S3Error(
+        "MethodNotAllowed", None, allowed, Method=request.method, ResourceType=subject.upper()
+    )
 
 
 def _check(request: Request) -> None:
     checked_key(request.key)
-    if request.query.get("versionId", "null") != "null":
-        raise S3Error("InvalidArgument", "Invalid version id specified")
+    check_version("versionId", request.query.get("versionId", "null"))
     for name, value in request.headers.items():
         if name in _SETTLED:
-            if value not in _SETTLED[name][0]:
-                raise S3Error(_SETTLED[name][1], f"The gateway does not support this {name}.")
+            usual, code = _SETTLED[name]
+            if value not in usual:
+                raise S3Error(
+                    code,
+                    f"The gateway does not support this {name}.",
+                    Header=name if code == "NotImplemented" else None,
+                    StorageClassRequested=value if code == "InvalidStorageClass" else None,
+                )
         elif name.startswith("x-amz-"):
             if name not in _UNDERSTOOD and not name.startswith(USER_PREFIX):
-                raise not_implemented(f"the header {name}")
+                raise not_implemented(f"the header {name}", name)
         elif name in _NOT_ON_WRITES and changes_something(request):
-            raise not_implemented(f"the header {name} on a write")
+            raise not_implemented(f"the header {name} on a write", name)

@@ -15,14 +15,14 @@ from twinveil.frontends.s3.store.descriptions import Description, described, des
 from twinveil.frontends.s3.wire import checksums, documents
 from twinveil.frontends.s3.wire.body import Body
 from twinveil.frontends.s3.wire.checksums import Digests
-from twinveil.frontends.s3.wire.errors import S3Error, not_implemented
+from twinveil.frontends.s3.wire.errors import S3Error, invalid_argument, not_implemented
 from twinveil.frontends.s3.wire.request import checked_key
 
 _MOST_DELETED = 1000
 
 
 def check_target(call: Call, tree: Tree) -> None:
-    conditions.check_write(call.request.headers, objects.find(tree, *call.target))
+    conditions.check_write(call.request.headers, call.request.key, objects.find(tree, *call.target))
 
 
 def store(call: Call, edit: Edit, file: File) -> None:
@@ -53,9 +53,13 @@ async def copy_object(call: Call) -> web.StreamResponse:
     algorithm = checksums.algorithm_named(headers.get("x-amz-checksum-algorithm"))
     directive = headers.get("x-amz-metadata-directive", "COPY")
     if directive not in ("COPY", "REPLACE"):
-        raise S3Error("InvalidArgument", "The metadata directive must be COPY or REPLACE.")
-    if "x-amz-copy-source-range" in headers:
-        raise S3Error("InvalidArgument", "Only a part can be a copy of a range.")
+        raise invalid_argument(
+            "x-amz-metadata-directive", directive, "The metadata directive must be COPY or REPLACE."
+        )
+    if (span := headers.get("x-amz-copy-source-range")) is not None:
+        raise invalid_argument(
+            "x-amz-copy-source-range", span, "Only a part can be a copy of a range."
+        )
     replaced = metadata.to_store(headers) if directive == "REPLACE" else None
     changes = replaced is not None or algorithm or "x-amz-storage-class" in headers
     if source == call.target and not changes:
@@ -102,13 +106,13 @@ def copy_result(file: File) -> dict[str, object]:
 
 def _delete(edit: Edit, bucket: str, key: str, etags: str | None) -> None:
     if etags is not None:
-        conditions.check_write({"if-match": etags}, objects.find(edit, bucket, key))
+        conditions.check_write({"if-match": etags}, key, objects.find(edit, bucket, key))
     objects.remove(edit, bucket, key)
 
 
 async def delete_object(call: Call) -> web.StreamResponse:
     if "if-none-match" in call.request.headers:
-        raise not_implemented("If-None-Match on a delete")
+        raise not_implemented("If-None-Match on a delete", "If-None-Match")
     async with call.editing() as edit:
         _delete(edit, *call.target, call.request.headers.get("if-match"))
     return call.answer.plain(204)
@@ -138,7 +142,7 @@ async def delete_objects(call: Call) -> web.StreamResponse:
                 if fields.keys() - {"Key", "VersionId", "ETag"}:
                     raise not_implemented("conditions other than the ETag")
                 if fields.get("VersionId", "") not in ("", "null"):
-                    raise S3Error("InvalidArgument", "Invalid version id specified")
+                    raise S3Error("NoSuchVersion")
                 _delete(edit, bucket, checked_key(fields["Key"]), fields.get("ETag"))
             except S3Error as error:
                 errors.append({**named, "Code": error.code, "Message": str(error)})

@@ -25,7 +25,7 @@ def bucket_place(name: str) -> Place:
 
 def find_bucket(tree: Tree, name: str) -> Folder:
     if not isinstance(folder := tree.at(bucket_place(name)), Folder):
-        raise S3Error("NoSuchBucket")
+        raise S3Error("NoSuchBucket", BucketName=name)
     return folder
 
 
@@ -83,7 +83,7 @@ def path_of(bucket: str, key: str) -> VolumePath:
 
 def require(tree: Tree, bucket: str, key: str) -> File:
     if (file := find(tree, bucket, key)) is None:
-        raise S3Error("NoSuchKey")
+        raise S3Error("NoSuchKey", Key=key)
     return file
 
 
@@ -160,7 +160,7 @@ def remove_bucket(edit: Edit, name: str) -> None:
         folder = waiting.pop()
         for child, entry in edit.names(folder).items():
             if not isinstance(entry, Folder) or mark_of(entry):
-                raise S3Error("BucketNotEmpty")
+                raise S3Error("BucketNotEmpty", BucketName=name)
             waiting.append(entry)
             places.append((folder.number, child))
     for place in places:

@@ -77,7 +77,7 @@ def find(tree: Tree, bucket: str, key: str, upload_id: str) -> Upload:
     find_bucket(tree, bucket)
     upload = _upload(name := upload_id.encode(), tree.at((_HIDDEN.number, name)))
     if upload is None or (upload.bucket, upload.key) != (bucket, key):
-        raise S3Error("NoSuchUpload")
+        raise S3Error("NoSuchUpload", UploadId=upload_id)
     return upload
 
 

@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from aiohttp import web
 
 from twinveil.frontends.s3.wire.body import SILENCE_SECONDS
-from twinveil.frontends.s3.wire.documents import DECLARATION, render
+from twinveil.frontends.s3.wire.documents import DECLARATION, render, render_error
 from twinveil.frontends.s3.wire.errors import S3Error
 
+_SERVER = "Twinveil"
 _XML = {"Content-Type": "application/xml"}
 
 
@@ -19,7 +20,7 @@ class Answer:
         self.id = secrets.token_hex(8).upper()
         self.stream: web.StreamResponse | None = None  # once its status has been sent
         self._http = http
-        self._common = {"Server": "Twinveil", "x-amz-request-id": self.id}
+        self._common = {"Server": _SERVER, "x-amz-request-id": self.id, "x-amz-id-2": _SERVER}
         self._is_waiting = False
 
     def plain(
@@ -39,7 +40,9 @@ class Answer:
         return self.plain(200, {**_XML, **(headers or {})}, DECLARATION + render(root, fields))
 
     def _document_of(self, error: S3Error) -> bytes:
-        return render("Error", {"Code": error.code, "Message": error, "RequestId": self.id})
+        resource = self._http.raw_path.partition("?")[0]
+        where = {"Resource": resource, "RequestId": self.id, "HostId": _SERVER}
+        return render_error({"Code": error.code, "Message": error, **error.fields, **where})
 
     def refusal(self, error: S3Error) -> web.Response:
         headers = {**_XML, **error.headers}

@@ -1,6 +1,7 @@
 """A request's body, in pieces, checked against all that the headers promise of it."""
 
 import asyncio
+import base64
 import contextlib
 import hashlib
 import re
@@ -12,7 +13,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 from twinveil.frontends.s3.wire import checksums
 from twinveil.frontends.s3.wire.checksums import Checksum, Digests
 from twinveil.frontends.s3.wire.chunks import Chunks
-from twinveil.frontends.s3.wire.errors import S3Error, not_implemented
+from twinveil.frontends.s3.wire.errors import S3Error, invalid_argument, not_implemented
 from twinveil.frontends.s3.wire.request import Request, number
 from twinveil.frontends.s3.wire.signatures import ALGORITHM, PAYLOAD_HEADER, UNSIGNED, Signer
 
@@ -27,6 +28,11 @@ _MOST_REASSURANCES = 4  # older releases of Go take five interim answers in all
 _SIGNED_CHUNKS = (f"STREAMING-{ALGORITHM}-PAYLOAD", f"STREAMING-{ALGORITHM}-PAYLOAD-TRAILER")
 _UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
 _DECODED_LENGTH = "x-amz-decoded-content-length"
+
+
+def check_object_size(size_bytes: int) -> None:
+    if size_bytes > MOST_OBJECT_BYTES:
+        raise S3Error("EntityTooLarge", ProposedSize=size_bytes, MaxSizeAllowed=MOST_OBJECT_BYTES)
 
 
 class Body:
@@ -47,20 +53,16 @@ class Body:
     ) -> None:
         self._request, headers = request, request.headers
         self.received_bytes = 0
-        self._limit = (
-            (MOST_XML_BYTES, "MaxMessageLengthExceeded")
-            if is_xml
-            else (MOST_OBJECT_BYTES, "EntityTooLarge")
-        )
+        self._is_xml = is_xml
         payload = headers.get(PAYLOAD_HEADER, UNSIGNED)
         self._sha256 = payload.lower() if re.fullmatch(r"[0-9a-fA-F]{64}", payload) else None
         self._chunks = self._decoder(payload, signer)
-        self.size_bytes = self._announced_size(is_xml)  # None if it is not known in advance
+        self.size_bytes = self._announced_size()  # None if it is not known in advance
         self._check_size(self.size_bytes or 0)
 
         self._md5 = checksums.from_base64(headers.get("content-md5", ""))
         if "content-md5" in headers and len(self._md5) != 16:
-            raise S3Error("InvalidDigest")
+            raise S3Error("InvalidDigest", Content_MD5=headers["content-md5"])
         self._trailer = headers.get("x-amz-trailer", "").lower()
         self._checksum = self._given_checksum() if own_checksum else None
         given = self._given_algorithm()
@@ -72,17 +74,18 @@ class Body:
         if payload in (*_SIGNED_CHUNKS, _UNSIGNED_CHUNKS):
             return Chunks(self._read, signer if payload in _SIGNED_CHUNKS else None)
         if payload.startswith("STREAMING-"):
-            raise not_implemented("this kind of streaming")
+            raise not_implemented("this kind of streaming", PAYLOAD_HEADER)
         if payload != UNSIGNED and not self._sha256:
-            raise S3Error("InvalidArgument", f"{PAYLOAD_HEADER} is not a SHA-256, or {UNSIGNED}.")
+            text = f"{PAYLOAD_HEADER} is not a SHA-256, or {UNSIGNED}."
+            raise invalid_argument(PAYLOAD_HEADER, payload, text)
         return None
 
-    def _announced_size(self, is_xml: bool) -> int | None:
+    def _announced_size(self) -> int | None:
         headers = self._request.headers
         if self._chunks:
             text = headers.get(_DECODED_LENGTH)
             return None if text is None else number(_DECODED_LENGTH, text, most=2**63)
-        if not (is_xml or "content-length" in headers or "transfer-encoding" in headers):
+        if not (self._is_xml or "content-length" in headers or "transfer-encoding" in headers):
             raise S3Error("MissingContentLength")
         return self._request.http.content_length
 
@@ -104,10 +107,18 @@ class Body:
         return checksums.BY_HEADER[self._trailer]
 
     def _check_size(self, size_bytes: int) -> None:
-        if size_bytes > self._limit[0]:
-            raise S3Error(self._limit[1])
+        if self._is_xml and size_bytes > MOST_XML_BYTES:
+            raise S3Error("MaxMessageLengthExceeded", MaxMessageLengthBytes=MOST_XML_BYTES)
+        check_object_size(size_bytes)
         if self.size_bytes is not None and size_bytes > self.size_bytes:
-            raise S3Error("IncompleteBody")
+            raise self._incomplete()
+
+    def _incomplete(self) -> S3Error:
+        return S3Error(
+            "IncompleteBody",
+            NumberBytesExpected=self.size_bytes,
+            NumberBytesProvided=self.received_bytes,
+        )
 
     async def _read(self) -> bytes:
         try:
@@ -116,7 +127,7 @@ class Body:
         except TimeoutError:
             raise S3Error("RequestTimeout") from None
         except (OSError, HttpProcessingError, web.RequestPayloadError):
-            raise S3Error("IncompleteBody") from None
+            raise self._incomplete() from None
 
     async def _plain_pieces(self) -> AsyncIterator[bytes]:
         while data := await self._read():
@@ -176,11 +187,19 @@ class Body:
 
     def _check_end(self, sha256: str) -> None:
         if self.size_bytes not in (None, self.received_bytes):
-            raise S3Error("IncompleteBody")
+            raise self._incomplete()
         if self._sha256 not in (None, sha256):
-            raise S3Error("XAmzContentSHA256Mismatch")
-        if self._md5 and self._md5 != self.digests.md5.digest():
-            raise S3Error("BadDigest")
+            raise S3Error(
+                "XAmzContentSHA256Mismatch",
+                ClientComputedContentSHA256=self._sha256,
+                S3ComputedContentSHA256=sha256,
+            )
+        if self._md5 and self._md5 != (md5 := self.digests.md5.digest()):
+            raise S3Error(
+                "BadDigest",
+                ExpectedDigest=self._request.headers["content-md5"],
+                CalculatedDigest=base64.b64encode(md5).decode(),
+            )
         trailer = self._chunks.trailer if self._chunks else {}
         if ",".join(trailer) != self._trailer:
             raise S3Error("MalformedTrailerError")

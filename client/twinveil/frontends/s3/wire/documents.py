@@ -20,13 +20,20 @@ _LAST_SECOND = 253_402_300_799  # of the year 9999
 # A key can have characters that XML 1.0 cannot. For the parser, each becomes a mark and its number.
 _MARK = "\U0010fffd"
 _BARRED = re.compile(f"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff{_MARK}]")
-_REFERENCE = re.compile(r"&#(?:x([0-9a-fA-F]{1,6})|([0-9]{1,7}));")
+# CDATA is matched only to be passed over: what looks like a reference in it is plain text.
+_REFERENCE = re.compile(r"&#(?:x([0-9a-fA-F]{1,6})|([0-9]{1,7}));|<!\[CDATA\[.*?(?:]]>|\Z)", re.S)
 _MARKED = re.compile(f"{_MARK}([0-9]+);")
 
 
 def render(root: str, fields: Mapping[str, object]) -> bytes:
     """Without the declaration. A list repeats its element, and None leaves it out."""
-    return f"<{root}{_NAMESPACE * (root != 'Error')}>{_inner(fields)}</{root}>".encode()
+    return f"<{root}{_NAMESPACE}>{_inner(fields)}</{root}>".encode()
+
+
+def render_error(fields: Mapping[str, object]) -> bytes:
+    """An error quotes the request, and must parse whatever that held, or its code is lost too."""
+    legible = {k: _BARRED.sub("\ufffd", str(x)) for k, x in fields.items() if x is not None}
+    return f"<Error>{_inner(legible)}</Error>".encode()
 
 
 def _inner(value: object) -> str:
@@ -66,6 +73,8 @@ def parse(data: bytes, root: str) -> Element:
 
 
 def _marked_reference(match: re.Match[str]) -> str:
+    if match.lastindex is None:
+        return match[0]
     code = int(match[1], 16) if match[1] else int(match[2])
     return f"{_MARK}{code};" if _BARRED.match(chr(code)) else match[0]
 

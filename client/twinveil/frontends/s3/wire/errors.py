@@ -17,7 +17,7 @@ CODES = {
     "IncompleteBody": (400, "The body does not have the length that was announced."),
     "InsufficientCapacity": (507, "The volume is full."),
     "InternalError": (500, "The gateway failed. Its log says where."),
-    "InvalidAccessKeyId": (403, "No user has this access key."),
+    "InvalidAccessKeyId": (403, "No user has this access key, or a restore has turned it off."),
     "InvalidArgument": (400, "An argument is invalid."),
     "InvalidBucketName": (400, "The specified bucket is not valid."),
     "InvalidDigest": (400, "The Content-MD5 is not 16 bytes in base64."),
@@ -40,6 +40,7 @@ CODES = {
     "NoSuchBucket": (404, "The specified bucket does not exist"),
     "NoSuchKey": (404, "The specified key does not exist."),
     "NoSuchUpload": (404, "The upload does not exist. It may have ended, or expired."),
+    "NoSuchVersion": (404, "The only version of an object is null."),
     "NotImplemented": (501, "The gateway does not implement this."),
     "PreconditionFailed": (412, "At least one of the pre-conditions you specified did not hold"),
     "RequestHeaderSectionTooLarge": (400, "The request's headers are larger than the limit."),
@@ -56,15 +57,28 @@ class S3Error(OSError):
     """A refusal, for the caller. Its text can quote the request, so it is never logged.
 
     It is an OSError since it is a local failure: a transfer that it ends is still padded.
+
+    `fields` are the further elements that S3 gives this error, on which clients act. Their names
+    have `_` for `-`, and None leaves one out.
     """
 
     def __init__(
-        self, code: str, text: str | None = None, headers: Mapping[str, str] | None = None
+        self,
+        code: str,
+        text: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        **fields: object,
     ) -> None:
         self.code, self.headers = code, headers or {}
+        self.fields = {name.replace("_", "-"): value for name, value in fields.items()}
         self.status, usual = CODES[code]
         super().__init__(text or usual)
 
 
-def not_implemented(what: str) -> S3Error:
-    return S3Error("NotImplemented", f"The gateway does not implement {what}.")
+def not_implemented(what: str, header: str | None = None) -> S3Error:
+    return S3Error("NotImplemented", f"The gateway does not implement {what}.", Header=header)
+
+
+def invalid_argument(name: str, value: str | None, text: str) -> S3Error:
+    """`name` is that of a header or a parameter."""
+    return S3Error("InvalidArgument", text, ArgumentName=name, ArgumentValue=value)

@@ -9,8 +9,9 @@ from datetime import datetime
 from email.utils import parsedate_to_datetime
 from urllib.parse import quote
 
-from twinveil.frontends.s3.wire.errors import S3Error
-from twinveil.frontends.s3.wire.request import Request
+from twinveil.frontends.s3.wire.documents import iso_time
+from twinveil.frontends.s3.wire.errors import S3Error, invalid_argument
+from twinveil.frontends.s3.wire.request import Request, decoded
 
 ALGORITHM = "AWS4-HMAC-SHA256"
 UNSIGNED = "UNSIGNED-PAYLOAD"
@@ -47,8 +48,10 @@ class Signer:
             self._key = hmac.digest(self._key, part.encode(), "sha256")
         self._stamp, self._scope, self._previous = stamp, scope, previous
 
-    def matches(self, unverified: str, algorithm: str, *lines: str) -> bool:
-        text = "\n".join([algorithm, self._stamp, self._scope, *lines])
+    def string_to_sign(self, algorithm: str, *lines: str) -> str:
+        return "\n".join([algorithm, self._stamp, self._scope, *lines])
+
+    def matches(self, unverified: str, text: str) -> bool:
         expected = hmac.digest(self._key, text.encode(), "sha256").hex()
         return hmac.compare_digest(expected.encode(), _as_sent(unverified))
 
@@ -59,15 +62,23 @@ class Signer:
         self._check_next(unverified, "TRAILER", sha256)
 
     def _check_next(self, unverified: str, kind: str, *hashes: str) -> None:
-        if not self.matches(unverified, f"{ALGORITHM}-{kind}", self._previous, *hashes):
-            raise S3Error("SignatureDoesNotMatch", "The signature of a chunk is wrong.")
+        text = self.string_to_sign(f"{ALGORITHM}-{kind}", self._previous, *hashes)
+        if not self.matches(unverified, text):
+            raise S3Error(
+                "SignatureDoesNotMatch",
+                "The signature of a chunk is wrong.",
+                StringToSign=text,
+                SignatureProvided=unverified,
+            )
         self._previous = unverified
 
 
 def claim_of(request: Request) -> Claim:
     header, presigned = request.headers.get("authorization"), "X-Amz-Algorithm" in request.query
     if header and presigned:
-        raise S3Error("InvalidArgument", "Sign either the headers or the query, not both.")
+        raise invalid_argument(
+            "Authorization", header, "Sign either the headers or the query, not both."
+        )
     if presigned:
         return _from_query(request)
     if not header and "AWSAccessKeyId" not in request.query:
@@ -128,30 +139,67 @@ def _seconds(stamp: str) -> float:
 
 def verify(request: Request, claim: Claim, secret: str, now: float) -> Signer:
     """Returns what checks the body's chunks. Any region is accepted."""
-    age = now - _seconds(claim.stamp)
-    if claim.lifetime_seconds is None:
-        if abs(age) > _SKEW_SECONDS:
-            raise S3Error("RequestTimeTooSkewed")
-    elif age > claim.lifetime_seconds:
-        raise S3Error("AccessDenied", "Request has expired")
-    elif age < -_SKEW_SECONDS:
-        raise S3Error("AccessDenied", "Request is not valid yet")
+    _check_time(claim, now)
 
     # Or whoever holds a URL for a PUT could add a header that makes it a copy of any object.
     must = {x for x in request.sent_headers if x.startswith("x-amz-")} - {PAYLOAD_HEADER}
-    if not must | {"host"} <= set(claim.signed_headers.split(";")):
-        raise S3Error("AccessDenied", "The request has headers that were not signed.")
+    if unsigned := (must | {"host"}) - set(claim.signed_headers.split(";")):
+        text = "The request has headers that were not signed."
+        raise S3Error("AccessDenied", text, HeadersNotSigned=", ".join(sorted(unsigned)))
 
     signer = Signer(secret, claim.stamp, claim.scope, claim.signature)
-    # Clients sign the path as S3 would encode it, or as they sent it. Both name the same key.
-    paths = dict.fromkeys([quote(request.path), request.raw_path])
-    if not any(signer.matches(claim.signature, ALGORITHM, _hash(request, claim, x)) for x in paths):
-        raise S3Error("SignatureDoesNotMatch")
-    return signer
+    # Clients sign the path as S3 would encode it, or as they sent it. To S3 a `+` in it is a space,
+    # and to other stores a plus, so it is whichever was signed.
+    with_plus = decoded(request.raw_path.replace("+", "%2B"))
+    paths = {
+        quote(request.path): request.path,
+        quote(with_plus): with_plus,
+        request.raw_path: with_plus,
+    }
+    for signed, meant in paths.items():
+        if signer.matches(claim.signature, _to_sign(signer, _canonical(request, claim, signed))):
+            request.read_path_as(meant)
+            return signer
+    canonical = _canonical(request, claim, quote(request.path))
+    raise S3Error(
+        "SignatureDoesNotMatch",
+        AWSAccessKeyId=claim.access_key_id,
+        StringToSign=_to_sign(signer, canonical),
+        SignatureProvided=claim.signature,
+        CanonicalRequest=canonical,
+    )
 
 
-def _hash(request: Request, claim: Claim, path: str) -> str:
-    """Of the canonical request."""
+def _check_time(claim: Claim, now: float) -> None:
+    signed_at = _seconds(claim.stamp)
+    age = now - signed_at
+    if claim.lifetime_seconds is None:
+        if abs(age) > _SKEW_SECONDS:
+            raise S3Error(
+                "RequestTimeTooSkewed",
+                RequestTime=claim.stamp,
+                ServerTime=_shown(now),
+                MaxAllowedSkewMilliseconds=_SKEW_SECONDS * 1000,
+            )
+    elif not -_SKEW_SECONDS <= age <= claim.lifetime_seconds:
+        raise S3Error(
+            "AccessDenied",
+            "Request has expired" if age > 0 else "Request is not valid yet",
+            X_Amz_Expires=claim.lifetime_seconds,
+            Expires=_shown(signed_at + claim.lifetime_seconds),
+            ServerTime=_shown(now),
+        )
+
+
+def _shown(seconds: float) -> str:
+    return iso_time(int(seconds) * 10**9).replace(".000", "")
+
+
+def _to_sign(signer: Signer, canonical: str) -> str:
+    return signer.string_to_sign(ALGORITHM, hashlib.sha256(_as_sent(canonical)).hexdigest())
+
+
+def _canonical(request: Request, claim: Claim, path: str) -> str:
     query = sorted(
         (quote(name, safe=""), quote(value, safe=""))
         for name, value in request.query.items()
@@ -162,8 +210,7 @@ def _hash(request: Request, claim: Claim, path: str) -> str:
         for name in claim.signed_headers.split(";")
     )
     pairs = "&".join(map("=".join, query))
-    text = "\n".join([request.method, path, pairs, headers, claim.signed_headers, claim.payload])
-    return hashlib.sha256(_as_sent(text)).hexdigest()
+    return "\n".join([request.method, path, pairs, headers, claim.signed_headers, claim.payload])
 
 
 def _as_sent(text: str) -> bytes:
