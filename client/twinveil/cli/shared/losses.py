@@ -45,7 +45,7 @@ def report_losses(
         (first if first == last else f"{first}-{last}", first * size, (last + 1 - first) * size)
         for first, last in ranges
     ]
-    values = {
+    values: dict[str, object] = {
         "took_over": recovery.took_over,
         "checkpoint_at": recovery.checkpoint_at,
         "block_size": size,

@@ -21,4 +21,4 @@ def users_confirm(
             user = users.confirm(edit, name)
         settings.report(user.facts(), f"The key {user.access_key_id} of {name} is on.")
 
-    settings.share_at_once(work)
+    settings.share(work)

@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -118,8 +119,13 @@ assert not fs.exists("sfs")
 
 
 def test_smart_open_reads_again_after_a_seek_past_the_end(served, run):
+    if not Path(PYTHON).exists():
+        pytest.skip("smart_open is not installed")
     served.client().create_bucket(Bucket="smart")
+    # It runs in the tests' own Python, which has the boto3 that it needs.
     script = """
+import sys
+sys.path.append(sys.argv[1])
 import smart_open
 for data in (b"0123456789", b""):
     with smart_open.open("s3://smart/a b+c", "wb") as file:
@@ -130,7 +136,7 @@ for data in (b"0123456789", b""):
         file.seek(-3, 2)
         assert file.read() == data[-3:]
 """
-    run(PYTHON, "-c", script)
+    run(sys.executable, "-c", script, *map(str, TOOLS.glob("s3-clients/lib/*/site-packages")))
 
 
 def test_rclone_checks_what_it_copied(served, run, tmp_path):

@@ -96,7 +96,7 @@ def test_users_are_sealed_and_move_with_the_volume(cli, tmp_path):
         assert served.ask("GET", "/one").error == (404, "NoSuchBucket")
 
 
-def test_an_outage_delays_no_removal(tmp_path):
+def test_an_outage_delays_no_removal_from_a_running_gateway(tmp_path):
     with AgentProcess(tmp_path / "agent") as agent:
         cli = Cli(create(tmp_path / "volume", [agent], 2**18))
         with contextlib.closing(Served(cli, add_user(cli, "alice"), "--timeout", 1)) as served:
@@ -108,10 +108,7 @@ def test_an_outage_delays_no_removal(tmp_path):
             cli("users", "remove", "alice")
             assert served.ask("GET", "/bucket").error == (403, "InvalidAccessKeyId")
             kill_service(cli.folder)
-        with cli.started("users", "remove", "bob", "--timeout", 1) as alone:
-            shown, warned = alone.communicate()
-        assert (alone.returncode, shown) == (0, b"Removed bob.\n")
-        assert b"in no checkpoint yet" in warned
+        cli("users", "remove", "bob", "--timeout", 1, code=21)  # no agent can record it as open
 
 
 def test_over_tls_what_was_acknowledged_survives_a_kill(cli, tmp_path):

@@ -7,14 +7,16 @@ import pytest
 
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.client.files.helpers import BLOCK
-from tests.client.frontends.s3.serving import Served, add_user
+from tests.client.frontends.s3.serving import Key, Served
 from tests.released.samples import ARCHIVES, unpack
 from tests.released.samples import PASSPHRASE as SAMPLE_PASSPHRASE
 from tests.released.test_later_samples import serving
-from twinveil import TwinveilError, Volume
+from twinveil import AsyncVolume, TwinveilError, Volume
+from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.edit import Edit
 from twinveil.files.catalogue.tree import Tree
 from twinveil.frontends.s3.store import users
+from twinveil_protocol.support.event_loop import run_in_loop
 
 OFF = (403, "InvalidAccessKeyId")
 
@@ -28,14 +30,23 @@ def states(tree):
     return {x.name: x.confirmed for x in users.all_in(tree)}
 
 
-def test_a_restored_key_is_off_until_it_is_confirmed(tmp_path):
-    old, new, key = Cli(tmp_path / "old"), Cli(tmp_path / "new one"), tmp_path / "key"
-    Volume.create(old.folder, 64 * BLOCK, BLOCK, agents="local", passphrase=PASSPHRASE).close()
-    alice, bob = add_user(old, "alice", "--read-only"), add_user(old, "bob")
-    with Volume.open(old.folder, passphrase=PASSPHRASE) as volume:
-        volume.checkpoint()
-    Volume.export_key(old.folder, key, passphrase=PASSPHRASE)
-    old("users", "remove", "bob")
+async def checkpoint_and_remove_bob(folder, invites):
+    """Returns the keys of alice and bob."""
+    how = {"agents": invites, "passphrase": PASSPHRASE, "checkpoints": "manual"}
+    async with await AsyncVolume.create(folder, 64 * BLOCK, BLOCK, **how) as volume:
+        catalogue = await Catalogue.load(volume)
+        async with catalogue.editing() as edit:
+            added = users.add(edit, "alice", None, True), users.add(edit, "bob", None, False)
+        await volume.checkpoint()
+        async with catalogue.editing() as edit:
+            users.remove(edit, "bob")
+    return [Key(x.access_key_id, x.secret_access_key) for x in added]
+
+
+def test_a_restored_key_is_off_until_it_is_confirmed(tmp_path, file_agents):
+    old, new, key = tmp_path / "old", Cli(tmp_path / "new one"), tmp_path / "key"
+    alice, bob = run_in_loop(checkpoint_and_remove_bob(old, [x.invite() for x in file_agents]))
+    Volume.export_key(old, key, passphrase=PASSPHRASE)
 
     said = new("restore", "--key", key, "--checkpoint", "explicit").stdout.decode()
     assert bob.id in said and f"twinveil users confirm --volume '{new.folder}' NAME" in said
