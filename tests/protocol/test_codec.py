@@ -10,7 +10,7 @@ READS = m.Reads(op=7, to=1, add=None, fresh=False, reads=((2, 3, (4,), b"\5\0\0\
 
 
 def test_known_frames():
-    assert encode(m.Hello()) == b"\x92\x00\x01"
+    assert encode(m.Hello()) == b"\x92\x00\x02"
     assert msgpack.unpackb(encode(READS)) == [
         *(16, 7, 1, None, False),
         [[2, 3, [4], b"\5\0\0\0", b"m" * 12]],

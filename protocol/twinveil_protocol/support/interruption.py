@@ -33,6 +33,11 @@ def exit_code() -> int | None:
     return 128 + _received[0] if _received else None
 
 
+def forget() -> None:
+    """The signals so far were a server's usual way to stop, and do not decide its exit code."""
+    _received.clear()
+
+
 @contextlib.contextmanager
 def answered_by(*responses: Callable[[], object]) -> Iterator[None]:
     """Inside, each signal calls the next response. KeyboardInterrupt comes once the body ends."""

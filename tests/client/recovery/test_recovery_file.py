@@ -119,6 +119,7 @@ def test_every_field_is_packed():
         "store",
         "joined",
         "lost",  # true only of former agents, which the file leaves out
+        "superseded",  # the same
         "tokens",
     }
     assert [field.name for field in dataclasses.fields(Keys)] == ["volume", "secret", "draw"]

@@ -3,6 +3,8 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
+from twinveil_protocol.support import interruption
+
 
 @contextlib.contextmanager
 def stopped_by_signal(has_ended_in_order: Callable[[], bool]) -> Iterator[None]:
@@ -11,6 +13,7 @@ def stopped_by_signal(has_ended_in_order: Callable[[], bool]) -> Iterator[None]:
         yield
     except KeyboardInterrupt as signalled:
         if has_ended_in_order() and isinstance(signalled.__context__, Exception):
+            interruption.forget()
             raise signalled.__context__ from None
         if not has_ended_in_order() or signalled.__context__ is not None:
             raise
