@@ -23,6 +23,7 @@ CONFIG_VARIABLE = ENV_PREFIX + "CONFIG"
 _MOST_FILE_BYTES = 2**16
 _MOST_VALUE_CHARS = 4096
 _PROBLEMS_SHOWN = 5
+_PROVIDERS = {"amazonaws": "aws", "windows": "azure", "usgovcloudapi": "azure", "googleapis": "gcp"}
 
 
 def _address(text: str) -> str:
@@ -60,6 +61,7 @@ class Config(BaseModel):
     cache_size: Size = 2**30
     merge_memory: Annotated[Size, Field(ge=2**20)] = 2 * 2**30
     scratch_size: Size = 64 * 2**30
+    overcommit: bool = False
     provider: Annotated[str, Field(max_length=100)] | None = None
     capacity: Size | None = None
     speed: Annotated[float, Field(gt=0, le=1e9)] = 1.0
@@ -72,7 +74,7 @@ class Config(BaseModel):
         if self.provider is not None:
             return self.provider
         if self.endpoint is not None:
-            return ""
+            return _provider_at(urlsplit(self.endpoint).hostname or "")
         return {"s3": "aws", "azure": "azure"}.get(urlsplit(self.store).scheme, "")
 
     @property
@@ -99,6 +101,16 @@ class Config(BaseModel):
             yield store
         finally:
             await store.close()
+
+
+def _provider_at(host: str) -> str:
+    """An endpoint's domain stands for its provider. An address or a bare name tells nothing."""
+    labels = host.rstrip(".").split(".")
+    if len(labels) < 2 or not labels[-1][:1].isalpha() or ":" in host or labels[-1] == "localhost":
+        return ""
+    is_national = len(labels[-1]) == 2 and labels[-2] in ("co", "com", "net", "org")
+    domain = labels[-3 if is_national else -2 :]
+    return _PROVIDERS.get(domain[0], ".".join(domain))
 
 
 def _default_cache() -> Path:

@@ -109,8 +109,19 @@ variable "store" {
   }
 }
 
-variable "disk_gib" {
-  description = "The size of each agent's store, if that is a disk."
+variable "volume_gib" {
+  description = "If the store is a disk: the size of the volume that it must hold."
   type        = number
-  default     = 100
+  default     = 4
+
+  validation {
+    condition     = var.volume_gib > 0
+    error_message = "Give a size above 0."
+  }
+}
+
+variable "disk_gib" {
+  description = "The size of that disk. By default it is 20 times volume_gib, and at least 100."
+  type        = number
+  default     = null
 }

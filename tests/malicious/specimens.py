@@ -85,7 +85,8 @@ def specimens(
         m.Offer(op=9),
         m.Pull(op=9, wanted=True),
         m.Ping(op=9),
-        m.Reserve(op=9, volume=volume, size_bytes=2**20),
+        m.Reserve(op=9, volume=volume, size_bytes=2**20, room_bytes=2**24, level_bytes=2**16),
+        m.Reserved(op=9, disk=(bytes(16), 2**30, 2**20, 2**20, False)),
         m.Leave(op=9, volume=volume),
         m.CheckToken(op=9, volume=volume, tokens=(token,)),
         m.Close(

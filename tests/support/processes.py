@@ -40,7 +40,8 @@ class AgentProcess:
     """One agent, with its config, cache and log in `folder`. `with` starts it and cleans up.
 
     `store` is a bucket or container, or a folder; by default it is `folder/store`. `address` is
-    what invites tell others to dial, if that is a proxy. `settings` are further config keys.
+    what invites tell others to dial, if that is a proxy. `settings` are further config keys. It
+    overcommits unless they say otherwise, so that no test depends on this machine's free space.
     """
 
     def __init__(
@@ -68,7 +69,10 @@ class AgentProcess:
             self._reservation.close()
         self.listen = f"127.0.0.1:{self.port}"
         self.address = address or self.listen
-        self.env = clean_environment() | {"OPENBLAS_NUM_THREADS": "1"}
+        self.env = clean_environment() | {
+            "OPENBLAS_NUM_THREADS": "1",
+            "TWINVEIL_AGENT_OVERCOMMIT": "1",
+        }
         self.env |= self.store.env if isinstance(self.store, Location) else {}
         self.env |= {f"TWINVEIL_AGENT_{k.upper()}": str(v) for k, v in (settings or {}).items()}
         self._unused_invite: str | None = None

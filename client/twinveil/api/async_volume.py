@@ -55,6 +55,7 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
         tuning: Tuning | str = "default",
         mirror: bool | None = None,
         checkpoints: CheckpointMode | None = None,
+        insecure_one_provider: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
         rate: float | None = None,
     ) -> "Opening":
@@ -74,7 +75,11 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
 
         `rate` is as for `open`, and is not remembered.
 
-        Raises VolumeExistsError if the folder is not empty.
+        Two agents that name one provider are a ValueError, since it would see the access pattern.
+        `insecure_one_provider` allows them.
+
+        Raises VolumeExistsError if the folder is not empty, and AgentRefusedError if an agent has
+        too little quota or disk space. The invites then stay good.
         """
         clouds, invites = arguments.invites_or_local(agents)
         parameters = arguments.parameters_for(size, block_size, clouds, tuning)
@@ -82,6 +87,7 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
         mirror = arguments.mirror(mirror, clouds)
         if checkpoints is not None:
             arguments.choice("checkpoints", checkpoints, "auto", "manual")
+        arguments.flag("insecure_one_provider", insecure_one_provider)
         check_passphrase(passphrase)
         timeout = arguments.seconds(timeout)
 
@@ -96,6 +102,7 @@ class AsyncVolume(Blocks, ClosedVolumeOperations, Loading, Upkeep):
                 timeout,
                 mirror=mirror,
                 checkpoints=checkpoints,
+                insecure_one_provider=insecure_one_provider,
             )
 
         return Opening(_assemble(create, arguments.rate(rate)))

@@ -65,6 +65,7 @@ class ClosedVolumeOperations:
         *,
         passphrase: str,
         agents: str | Sequence[str] | None = None,
+        insecure_one_provider: bool = False,
         addresses: Mapping[str, str] | None = None,
         checkpoint: Literal["newest", "explicit"] = "newest",
         copy: bool = False,
@@ -81,12 +82,14 @@ class ClosedVolumeOperations:
         `addresses` maps agents that have moved to their new addresses. `progress(done, total)` is
         called after each partition that is copied.
         `checkpoint="explicit"` goes back to the last one that `checkpoint()` took, even if
-        automatic ones have followed it.
+        automatic ones have followed it. `insecure_one_provider` is as for `create`.
 
         Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
         result then warns that the checkpoint may not be the newest.
         """
-        options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
+        options = _recovery_options(
+            passphrase, timeout, agents, skip_unreachable, progress, insecure_one_provider
+        )
         explicit = arguments.choice("checkpoint", checkpoint, "newest", "explicit") == "explicit"
         return await restore.restore(
             key_file,
@@ -105,16 +108,18 @@ class ClosedVolumeOperations:
         *,
         passphrase: str,
         agents: str | Sequence[str] | None = None,
+        insecure_one_provider: bool = False,
         skip_unreachable: bool = False,
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> Recovery:
         """Copy what survives of a stopped, stale or damaged volume into a new one at `new_path`.
 
-        `agents`, `skip_unreachable` and `progress` are as for `restore`. The result lists the
-        blocks that were lost.
+        The other arguments are as for `restore`. The result lists the blocks that were lost.
         """
-        options = _recovery_options(passphrase, timeout, agents, skip_unreachable, progress)
+        options = _recovery_options(
+            passphrase, timeout, agents, skip_unreachable, progress, insecure_one_provider
+        )
         return await salvage.salvage(path, new_path, options)
 
     @staticmethod
@@ -139,6 +144,7 @@ def _recovery_options(
     agents: str | Sequence[str] | None,
     skip_unreachable: bool,
     progress: Progress | None,
+    insecure_one_provider: bool,
 ) -> Options:
     check_passphrase(passphrase)
     if agents is not None:
@@ -146,4 +152,5 @@ def _recovery_options(
     elif skip_unreachable:
         raise ValueError("the copy cannot live on an agent that is skipped: name new agents for it")
     seconds = arguments.seconds(timeout)
-    return Options(passphrase, seconds, agents, skip_unreachable, progress)
+    insecure = arguments.flag("insecure_one_provider", insecure_one_provider)
+    return Options(passphrase, seconds, agents, skip_unreachable, progress, insecure)

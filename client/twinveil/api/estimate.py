@@ -13,6 +13,7 @@ from twinveil.oram.ledger.ledger import HIT_BYTES
 from twinveil.oram.ledger.paged_map import page_slots
 from twinveil.oram.parameters import Parameters, Tuning
 from twinveil.oram.rate.pace import Pace
+from twinveil.oram.room import room_bytes
 from twinveil.oram.schedule import Level, Partition, Schedule
 from twinveil.setup import arguments
 from twinveil_protocol.support.human import cited, format_size
@@ -88,6 +89,8 @@ class Estimate:
         rate: The constant rate that the cost is for, in accesses a second, or None.
         checkpoint_bytes_per_day: What the client uploads for automatic checkpoints at that rate,
             and one cloud forwards to the other. Without a rate they are not counted, and it is 0.
+        store_disk_bytes: The disk space that each cloud must have if its store is a folder: the
+            most that it can come to hold, with automatic checkpoints.
     """
 
     size: int
@@ -112,6 +115,7 @@ class Estimate:
     mirror: bool = False
     rate: float | None = None
     checkpoint_bytes_per_day: float = 0
+    store_disk_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -199,6 +203,7 @@ def estimate_volume(
         mirror=mirrored,
         rate=rate,
         checkpoint_bytes_per_day=pieces_per_day * limits.PIECE_BYTES,
+        store_disk_bytes=room_bytes(parameters, parameters.partitions, mirrored, automatic=True),
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from twinveil.engine.engine import Engine
 from twinveil.fleet.balancing import Rebalance
 from twinveil.fleet.diagnosis import Diagnosis, diagnose
+from twinveil.fleet.growth import reserve
 from twinveil.fleet.roster import Roster
 from twinveil.recovery.check import Check, check_levels
 from twinveil.recovery.read_out import Progress
@@ -39,6 +40,8 @@ class Upkeep:
     async def set_checkpoints(self, mode: CheckpointMode) -> None:
         """Switch to "auto" or to "manual" checkpoints. Those that are stored stay for now."""
         arguments.choice("mode", mode, "auto", "manual")
+        if mode == "auto" != self._engine.state.meta.checkpoints:  # they pin more levels
+            await reserve(self._engine, checkpoints=mode)
         async with self._engine.paused():
             await self._engine.checkpoints.switch(mode)
 
@@ -81,13 +84,14 @@ class Upkeep:
         *,
         cloud: int | None = None,
         replaces: str | None = None,
+        insecure_one_provider: bool = False,
         progress: Progress | None = None,
     ) -> str:
         """Give the agent behind `invite` its share of a cloud's partitions, and return its name.
 
         `replaces` names an agent whose partitions the new one gets instead, and which is then
         removed. `cloud` (0 or 1) is needed unless `replaces` or a shared store shows which cloud
-        is meant.
+        is meant. `insecure_one_provider` is as for `create`.
 
         The old agent may be dead if the two share a store, or if the volume has mirrors: open the
         volume with `connect=False` then. What it had is rebuilt from the other cloud, while later
@@ -97,7 +101,9 @@ class Upkeep:
             self._check_renewable()
         if cloud is not None:
             cloud = arguments.integer("cloud", cloud, 0, self._engine.state.parameters.clouds - 1)
-        return (await self._roster.add(Invite.decode(invite), cloud, replaces, progress)).name
+        insecure = arguments.flag("insecure_one_provider", insecure_one_provider)
+        member = await self._roster.add(Invite.decode(invite), cloud, replaces, progress, insecure)
+        return member.name
 
     async def remove_agent(self, agent: str) -> None:
         """Hand an agent's partitions to the others of its cloud.

@@ -65,6 +65,7 @@ class Volume:
         tuning: Tuning | str = "default",
         mirror: bool | None = None,
         checkpoints: CheckpointMode | None = None,
+        insecure_one_provider: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
         rate: float | None = None,
     ) -> "Volume":
@@ -84,7 +85,11 @@ class Volume:
 
         `rate` is as for `open`, and is not remembered.
 
-        Raises VolumeExistsError if the folder is not empty.
+        Two agents that name one provider are a ValueError, since it would see the access pattern.
+        `insecure_one_provider` allows them.
+
+        Raises VolumeExistsError if the folder is not empty, and AgentRefusedError if an agent has
+        too little quota or disk space. The invites then stay good.
         """
         return _on_own_thread(
             AsyncVolume.create(
@@ -96,6 +101,7 @@ class Volume:
                 tuning=tuning,
                 mirror=mirror,
                 checkpoints=checkpoints,
+                insecure_one_provider=insecure_one_provider,
                 timeout=timeout,
                 rate=rate,
             )
@@ -358,20 +364,27 @@ class Volume:
         *,
         cloud: int | None = None,
         replaces: str | None = None,
+        insecure_one_provider: bool = False,
         progress: Progress | None = None,
     ) -> str:
         """Give the agent behind `invite` its share of a cloud's partitions, and return its name.
 
         `replaces` names an agent whose partitions the new one gets instead, and which is then
         removed. `cloud` (0 or 1) is needed unless `replaces` or a shared store shows which cloud
-        is meant.
+        is meant. `insecure_one_provider` is as for `create`.
 
         The old agent may be dead if the two share a store, or if the volume has mirrors: open the
         volume with `connect=False` then. What it had is rebuilt from the other cloud, while later
         calls wait and `progress(done, total)` counts partitions. Repeating the call resumes that.
         """
         return self._thread.run(
-            self._volume.add_agent(invite, cloud=cloud, replaces=replaces, progress=progress)
+            self._volume.add_agent(
+                invite,
+                cloud=cloud,
+                replaces=replaces,
+                insecure_one_provider=insecure_one_provider,
+                progress=progress,
+            )
         )
 
     def remove_agent(self, agent: str) -> None:
@@ -430,6 +443,7 @@ class Volume:
         *,
         passphrase: str,
         agents: str | Sequence[str] | None = None,
+        insecure_one_provider: bool = False,
         addresses: Mapping[str, str] | None = None,
         checkpoint: Literal["newest", "explicit"] = "newest",
         copy: bool = False,
@@ -446,7 +460,7 @@ class Volume:
         `addresses` maps agents that have moved to their new addresses. `progress(done, total)` is
         called after each partition that is copied.
         `checkpoint="explicit"` goes back to the last one that `checkpoint()` took, even if
-        automatic ones have followed it.
+        automatic ones have followed it. `insecure_one_provider` is as for `create`.
 
         Every agent must answer. `skip_unreachable` says that one which does not is lost, and the
         result then warns that the checkpoint may not be the newest.
@@ -457,6 +471,7 @@ class Volume:
                 path,
                 passphrase=passphrase,
                 agents=agents,
+                insecure_one_provider=insecure_one_provider,
                 addresses=addresses,
                 checkpoint=checkpoint,
                 copy=copy,
@@ -474,14 +489,14 @@ class Volume:
         *,
         passphrase: str,
         agents: str | Sequence[str] | None = None,
+        insecure_one_provider: bool = False,
         skip_unreachable: bool = False,
         progress: Progress | None = None,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> Recovery:
         """Copy what survives of a stopped, stale or damaged volume into a new one at `new_path`.
 
-        `agents`, `skip_unreachable` and `progress` are as for `restore`. The result lists the
-        blocks that were lost.
+        The other arguments are as for `restore`. The result lists the blocks that were lost.
         """
         return run_alone(
             AsyncVolume.salvage(
@@ -489,6 +504,7 @@ class Volume:
                 new_path,
                 passphrase=passphrase,
                 agents=agents,
+                insecure_one_provider=insecure_one_provider,
                 skip_unreachable=skip_unreachable,
                 progress=progress,
                 timeout=timeout,

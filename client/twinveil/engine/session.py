@@ -78,6 +78,8 @@ class Session:
             size_bytes=meta.counted_bytes,
             share_bytes=meta.share_bytes(member),
             closes=meta.closes,
+            room_bytes=meta.room_bytes(member),
+            level_bytes=meta.level_bytes,
         )
         return await self.links[member.index].ask(claim, m.Opened)
 

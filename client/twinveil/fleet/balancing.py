@@ -1,8 +1,9 @@
 """Sharing a cloud's partitions among its agents. `placement` solves, and `moving` carries out."""
 
+import bisect
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from twinveil.engine.engine import Engine
@@ -10,10 +11,11 @@ from twinveil.fleet import placement
 from twinveil.fleet.moving import move_partitions
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
-from twinveil.state.meta import Member
+from twinveil.state.meta import Member, Meta
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.support.workers import in_thread
 from twinveil_protocol.wire import messages as m
+from twinveil_protocol.wire.disks import Disk, available_bytes
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
@@ -95,29 +97,50 @@ def members_of(engine: Engine, cloud: int) -> list[Member]:
     return [member for member in engine.state.meta.members if member.cloud == cloud]
 
 
-async def _server(engine: Engine, member: Member) -> placement.Server:
-    """In units of one partition, since obliviousness gives every partition the same load."""
+async def _server(engine: Engine, member: Member) -> tuple[placement.Server, float]:
+    """In units of one partition, since obliviousness gives every partition the same load.
+
+    Beside the server comes how many partitions its disk has room for.
+    """
     meta = engine.state.meta
     partition_bytes = meta.counted_bytes / meta.parameters.partitions
 
-    async def survey(links: Links) -> placement.Server:
+    async def survey(links: Links) -> tuple[placement.Server, float]:
         link = links[member.index]
         order = m.Survey(op=links.op(), volume=meta.keys.volume)
-        carried = (await link.ask(order, m.Carried)).share_bytes
+        reply = await link.ask(order, m.Carried)
+        carried = reply.share_bytes
         free_bytes = (link.welcome.capacity_bytes or math.inf) - carried
-        return placement.Server(
+        server = placement.Server(
             link.welcome.speed, free_bytes / partition_bytes, carried / partition_bytes
         )
+        return server, _fitting(meta, member, Disk(*reply.disk)) if reply.disk else math.inf
 
     return await ask_agent(engine.dial, member, engine.timeout, survey)
+
+
+def _fitting(meta: Meta, member: Member, disk: Disk) -> float:
+    """What it has may stay. Agents that share a store divide any further room among them."""
+    if disk.overcommits:
+        return math.inf
+    counts = range(meta.parameters.partitions + 1)
+    most = bisect.bisect(counts, available_bytes([disk]), key=meta.room_for) - 1
+    if most == meta.parameters.partitions:
+        return math.inf
+    sharers = sum(x.store == member.store for x in meta.members)
+    further = max(0, most - meta.partitions_in(member)) // sharers
+    return meta.placement[member.cloud].count(member.index) + further
 
 
 async def _plan(
     engine: Engine, cloud: int, members: Sequence[Member], method: placement.Method
 ) -> tuple[dict[int, int], list[placement.Server]]:
     """The partitions that should move, each with its new agent."""
-    servers = await together(*(_server(engine, member) for member in members))
+    surveyed = await together(*(_server(engine, member) for member in members))
     homes, indices = engine.state.meta.placement[cloud], [member.index for member in members]
+    servers = [replace(server, capacity=min(server.capacity, most)) for server, most in surveyed]
+    if sum(int(min(max(x.capacity, 0), len(homes))) for x in servers) < len(homes):
+        servers = [server for server, _ in surveyed]  # the move is refused, and says what it needs
     order = _scattered(len(homes))
     current = [indices.index(homes[p]) if homes[p] in indices else None for p in order]
     solve = partial(placement.place, [1] * len(homes), servers, current, method)

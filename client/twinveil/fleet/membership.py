@@ -9,7 +9,6 @@ from twinveil.engine.checkpoints.mending import mend_pieces
 from twinveil.engine.engine import Engine
 from twinveil.errors import AgentRefusedError, AgentUnreachableError, TwinveilError
 from twinveil.fleet.balancing import members_of, shared_evenly, spread
-from twinveil.fleet.growth import reserve
 from twinveil.fleet.moving import move_partitions
 from twinveil.fleet.rebuilding import (
     SIGN_OF_LIFE_SECONDS,
@@ -20,7 +19,7 @@ from twinveil.fleet.rebuilding import (
     rebuild,
 )
 from twinveil.fleet.sharing import is_emptied, lacks_levels, proven_sharer
-from twinveil.links import enrolment
+from twinveil.links import enrolment, room
 from twinveil.links.links import Links
 from twinveil.links.requester import ask_agent
 from twinveil.recovery.checkpoint import renew_checkpoint
@@ -51,7 +50,12 @@ class Membership:
         self._now = now
 
     async def add(
-        self, invite: Invite, cloud: int | None, replaces: str | None, progress: Progress | None
+        self,
+        invite: Invite,
+        cloud: int | None,
+        replaces: str | None,
+        progress: Progress | None,
+        insecure_one_provider: bool,
     ) -> Member:
         """Repeating an add that was interrupted finishes it."""
         leaving = None if replaces is None else self._to_be_replaced(replaces, invite)
@@ -63,7 +67,11 @@ class Membership:
             raise ValueError(f"{known[0].title} cannot serve both clouds of a volume")
         present = leaving if leaving in self._meta.members else None
         lost = await lost_agents(self._engine, present, invite.fingerprint) if present else []
-        member = known[0] if known else await self._enrol(invite, cloud, present, lost)
+        member = (
+            known[0]
+            if known
+            else await self._enrol(invite, cloud, present, lost, insecure_one_provider)
+        )
         if leaving is None:
             await self._try_peer_links(member)
             await self._give_checkpoints(member)
@@ -85,7 +93,12 @@ class Membership:
         raise ValueError("an agent cannot replace itself")
 
     async def _enrol(
-        self, invite: Invite, cloud: int | None, leaving: Member | None, lost: list[Member]
+        self,
+        invite: Invite,
+        cloud: int | None,
+        leaving: Member | None,
+        lost: list[Member],
+        insecure_one_provider: bool,
     ) -> Member:
         meta, everyone = self._meta, self._meta.members + self._meta.former
         if meta.local or len(meta.members) == MAX_AGENTS:
@@ -103,9 +116,15 @@ class Membership:
             choices = " or ".join(map(str, range(meta.parameters.clouds)))
             raise ValueError(f"say which cloud the agent at {invite.address} is in: {choices}")
         member.cloud = cloud
-        enrolment.check_apart(member, everyone)
-        enrolment.check_fits(meta.parameters, member.title, welcome)
-        await reserve(self._engine, member, meta.parameters, meta.mirror)
+        try:
+            if member.provider and not insecure_one_provider:
+                await together(*(self._ask_provider(x) for x in meta.members if x.cloud != cloud))
+            enrolment.check_apart(member, everyone, insecure_one_provider)
+            await self._reserve_at(member, leaving, lost)
+        except (ValueError, AgentRefusedError):
+            if all(x.certificate != member.certificate for x in everyone):
+                await enrolment.give_back(self._engine.dial, member, invite)
+            raise
 
         def join() -> None:
             # An agent that comes back starts afresh, whatever it remembers of its last time.
@@ -116,6 +135,27 @@ class Membership:
             await self._dismiss(member, m.Leave, self._engine.timeout)
         await self._engine.between_sessions(join)
         return member
+
+    async def _ask_provider(self, member: Member) -> None:
+        """Its config may have changed, and releases up to 0.2.0 did not record it."""
+
+        async def ask(links: Links) -> None:
+            member.provider = enrolment.provider_of(links[member.index].welcome)
+
+        await ask_agent(self._engine.dial, member, self._engine.timeout, ask)
+
+    async def _reserve_at(
+        self, newcomer: Member, leaving: Member | None, lost: list[Member]
+    ) -> None:
+        """Room for all that it inherits, or else for one partition: it gets as many as fit."""
+        engine, meta = self._engine, self._meta
+        givers = {x.index for x in lost or filter(None, [leaving])}
+        inherited = [p for p, x in enumerate(meta.placement[newcomer.cloud]) if x in givers]
+        is_new_store = all(x.store != newcomer.store for x in meta.members)
+        homes = dict.fromkeys(inherited or [0] * is_new_store, newcomer.index)
+        wanted = meta.with_moves(newcomer.cloud, homes)
+        wanted.members = [*meta.members, newcomer]
+        await room.reserve(engine.dial, wanted, [newcomer], engine.timeout)
 
     async def _sharer(
         self, newcomer: Member, leaving: Member | None, lost: list[Member]
@@ -195,6 +235,8 @@ class Membership:
         engine, meta = self._engine, self._meta
         if lost:
             try:
+                if heir is None:
+                    await self._reserve_for_lost(lost)
                 await hand_over(engine, lost, heir, self._drop)
             except TwinveilError:
                 await self._drop_if_idle(heir)
@@ -215,6 +257,15 @@ class Membership:
                 await engine.opened()
         await together(*map(self._let_go, lost or [member]))
         await engine.tell_former_agents()
+
+    async def _reserve_for_lost(self, lost: list[Member]) -> None:
+        """At the agents to which `hand_over` will give their partitions."""
+        engine, meta, cloud = self._engine, self._meta, lost[0].cloud
+        living, homes = [x for x in members_of(engine, cloud) if x not in lost], dict[int, int]()
+        for member in lost:
+            if heirs := [x for x in living if x.store == member.store] or living:
+                homes |= shared_evenly(meta.placement[cloud], member, heirs)
+        await room.reserve_for_moves(engine.dial, meta, cloud, homes, engine.timeout)
 
     async def _move_away(self, member: Member, heir: Member | None) -> None:
         homes = self._meta.placement[member.cloud]

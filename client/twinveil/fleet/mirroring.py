@@ -10,7 +10,6 @@ from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import repair, require_whole
 from twinveil.setup import arguments
 from twinveil.state.chain.record import kept_pins
-from twinveil_protocol.support.concurrency import together
 
 log = logging.getLogger("twinveil")
 
@@ -19,8 +18,8 @@ async def turn_on(engine: Engine, progress: Progress | None) -> None:
     """New merges are mirrored at once. A repair then makes the mirrors of the older levels."""
     meta = engine.state.meta
     arguments.mirror(True, meta.parameters.clouds)
-    await together(*(reserve(engine, x, meta.parameters, mirror=True) for x in meta.members))
     if not meta.mirror:
+        await reserve(engine, mirror=True)
         await _switch(engine, on=True)
     require_whole(await repair(engine, progress), "those have no mirror")
     if not are_mirrored(kept_pins(engine.state)):

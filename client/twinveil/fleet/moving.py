@@ -13,6 +13,7 @@ from twinveil.engine.engine import Engine
 from twinveil.engine.repair.mender import Mender
 from twinveil.engine.session import Session
 from twinveil.errors import IntegrityError
+from twinveil.links import room
 from twinveil.links.link import FailedCheckError
 from twinveil.links.links import Links
 from twinveil.oram.faults.mirrors import Copy, copies
@@ -25,6 +26,7 @@ _PARTITIONS_PER_PAUSE = 4  # callers' accesses run between two pauses
 async def move_partitions(engine: Engine, cloud: int, homes: Mapping[int, int]) -> None:
     """`homes` maps partitions to their new agents."""
     meta = engine.state.meta
+    await room.reserve_for_moves(engine.dial, meta, cloud, homes, engine.timeout)
     placement, stores = meta.placement[cloud], {x.index: x.store for x in meta.members}
     shared = {p: to for p, to in homes.items() if stores[to] == stores[placement[p]]}
     copied = [(p, to) for p, to in homes.items() if p not in shared]
@@ -37,11 +39,10 @@ async def move_partitions(engine: Engine, cloud: int, homes: Mapping[int, int]) 
     # it. So this needs nothing of the old agent, which may be dead.
     if shared:
         await engine.between_sessions(switch)
-    largest_bytes = meta.parameters.largest_level * meta.parameters.slot_bytes
     for start in range(0, len(copied), _PARTITIONS_PER_PAUSE):
         group = dict(copied[start : start + _PARTITIONS_PER_PAUSE])
         async with engine.paused():
-            with engine.context.transfer(largest_bytes // 10):
+            with engine.context.transfer(meta.level_bytes // 10):
                 await engine.in_session(partial(_copy_and_switch, engine, cloud, group, Counter()))
 
 

@@ -33,9 +33,12 @@ class Roster:
         cloud: int | None,
         replaces: str | None,
         progress: Progress | None = None,
+        insecure_one_provider: bool = False,
     ) -> Member:
         async with self._alone():
-            return await self._membership.add(invite, cloud, replaces, progress)
+            return await self._membership.add(
+                invite, cloud, replaces, progress, insecure_one_provider
+            )
 
     async def remove(self, agent: str) -> None:
         async with self._alone():

@@ -11,7 +11,7 @@ from twinveil.oram.parameters import Parameters
 from twinveil.state.meta import Member
 from twinveil_protocol.crypto.identity import fingerprint
 from twinveil_protocol.support import awake
-from twinveil_protocol.support.human import format_size
+from twinveil_protocol.support.human import cited, format_size
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Channel, Dialer, LinkError, ProtocolError
 from twinveil_protocol.wire.invite import Invite
@@ -20,6 +20,11 @@ StrangerDialer = Callable[[str, bytes], Awaitable[Channel]]
 
 _WITHDRAW_SECONDS = 3
 _ENROL_SECONDS = 90  # an agent retries a throttled store for a while before it answers
+_SAME_PROVIDER = {
+    **dict.fromkeys(("amazon", "amazon web services"), "aws"),
+    **dict.fromkeys(("microsoft", "microsoft azure"), "azure"),
+    **dict.fromkeys(("google", "google cloud"), "gcp"),
+}
 
 
 async def enrol(dial: StrangerDialer, invite: Invite, certificate: bytes | None) -> m.Welcome:
@@ -53,17 +58,40 @@ def as_member(index: int, cloud: int, invite: Invite, welcome: m.Welcome) -> Mem
         address=invite.address,
         certificate=welcome.certificate,
         store=welcome.store,
+        provider=provider_of(welcome),
     )
 
 
-def check_apart(newcomer: Member, others: list[Member]) -> None:
-    """No agent and no store may ever serve both clouds: it would hold the secrets of both."""
+def provider_of(welcome: m.Welcome) -> str:
+    name = " ".join(welcome.provider.casefold().split())
+    return _SAME_PROVIDER.get(name, name)
+
+
+def check_apart(
+    newcomer: Member, others: list[Member], insecure_one_provider: bool = False
+) -> None:
+    """No agent and no store may ever serve both clouds: it would hold the secrets of both.
+
+    Nor may a provider, unless the user insists.
+    """
     for other in others:
         if other.cloud != newcomer.cloud:
             if other.certificate == newcomer.certificate:
                 raise ValueError(f"{newcomer.title} cannot serve both clouds of a volume")
             if other.store == newcomer.store:
                 raise ValueError(f"{newcomer.title} shares its store with the other cloud")
+            if (
+                newcomer.provider
+                and other.provider == newcomer.provider
+                and not insecure_one_provider
+            ):
+                raise ValueError(
+                    f"{newcomer.title} and {other.title} have one provider, "
+                    f"{cited(newcomer.provider)}, which would see both clouds and so the access "
+                    "pattern. Use an agent at another provider, or correct `provider` in the "
+                    "agent's config. For a trial, give --insecure-one-provider "
+                    "(in Python, insecure_one_provider=True)"
+                )
 
 
 def check_fits(parameters: Parameters, title: str, welcome: m.Welcome) -> None:
@@ -98,6 +126,16 @@ async def destroy(
             await link.ask(m.Withdraw(op=links.op(), secret=invite.secret), m.Done)
 
     await ask_agent(dial, member, timeout, remove)
+
+
+async def give_back(dial: Dialer, member: Member, invite: Invite) -> None:
+    """Make the invite of an agent that never joined good again, if it can be reached."""
+
+    async def ask(links: Links) -> None:
+        await links[member.index].ask(m.Withdraw(op=links.op(), secret=invite.secret), m.Done)
+
+    with contextlib.suppress(TwinveilError):
+        await ask_agent(dial, member, _WITHDRAW_SECONDS, ask)
 
 
 async def withdraw(dial: Dialer, member: Member, volume: bytes, invite: Invite | None) -> None:

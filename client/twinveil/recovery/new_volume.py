@@ -50,6 +50,7 @@ class Options:
     agents: str | Sequence[str] | None
     skip_unreachable: bool
     progress: Progress | None
+    insecure_one_provider: bool = False
 
 
 async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> Recovery:
@@ -88,6 +89,7 @@ async def copy_to_new_volume(old: State, folder: Folder, options: Options) -> Re
                 unfinished_read_out=True,
                 mirror=arguments.mirror(False if declined else None, clouds),
                 checkpoints="manual" if mode == "manual" and not old.meta.local else None,
+                insecure_one_provider=options.insecure_one_provider,
             )
         read_out = ReadOut(old, dial, timeout, options.skip_unreachable)
         spool_in = folder.path if has_room_for_spool(folder, new.engine.state) else None

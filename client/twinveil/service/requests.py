@@ -131,6 +131,7 @@ class AddAgent(Request[tuple[str, Status]]):
     invite: str
     cloud: int | None
     replaces: str | None
+    insecure_one_provider: bool = False
 
     @property
     def needs_every_agent(self) -> bool:
@@ -138,7 +139,11 @@ class AddAgent(Request[tuple[str, Status]]):
 
     async def carry_out(self, volume: AsyncVolume, progress: Progress = None) -> tuple[str, Status]:
         name = await volume.add_agent(
-            self.invite, cloud=self.cloud, replaces=self.replaces, progress=progress
+            self.invite,
+            cloud=self.cloud,
+            replaces=self.replaces,
+            insecure_one_provider=self.insecure_one_provider,
+            progress=progress,
         )
         return name, volume.status()
 

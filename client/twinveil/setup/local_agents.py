@@ -69,7 +69,7 @@ def _start(root: Path, clouds: int, processes: list[subprocess.Popen[bytes]]) ->
                     "TWINVEIL_AGENT_LISTEN": "127.0.0.1:0",
                     "TWINVEIL_AGENT_LOG_LEVEL": "error",
                     "TWINVEIL_AGENT_MERGE_MEMORY": "16GiB",
-                    "TWINVEIL_AGENT_PROVIDER": "this machine",
+                    "TWINVEIL_AGENT_OVERCOMMIT": "true",
                     "OPENBLAS_NUM_THREADS": "1",
                     "no_proxy": "*",
                     "NO_PROXY": "*",

@@ -12,7 +12,7 @@ from twinveil import doorway
 from twinveil.engine.engine import Engine
 from twinveil.engine.session import Session
 from twinveil.errors import LocalStateError, TwinveilError, VolumeLockedError
-from twinveil.links import enrolment
+from twinveil.links import enrolment, room
 from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.randomness import Randomness
@@ -164,6 +164,7 @@ async def create_volume(
     unfinished_read_out: bool = False,
     mirror: bool = False,
     checkpoints: CheckpointMode | None = None,
+    insecure_one_provider: bool = False,
 ) -> Parts:
     """With no invites, the volume gets local agents, and by default manual checkpoints."""
     local = not invites
@@ -175,16 +176,18 @@ async def create_volume(
     members: list[Member] = []
     for cloud, (invite, welcome) in enumerate(zip(invites, welcomes, strict=True)):
         members.append(enrolment.as_member(cloud, cloud, invite, welcome))
-        enrolment.check_apart(members[-1], members)
+        enrolment.check_apart(members[-1], members, insecure_one_provider)
         enrolment.check_fits(parameters, members[-1].title, welcome)
     meta = new_meta(parameters, Identity.from_seed(os.urandom(32)), members, Randomness())
     meta.local, meta.unfinished_read_out = local, unfinished_read_out
     meta.mirror = mirror
+    mode = checkpoints or ("manual" if local else "auto")
+    needed = meta.model_copy(update={"checkpoints": mode}).room_for(parameters.partitions)
+    room.check_disks([(x, y.disk, needed) for x, y in zip(members, welcomes, strict=True)])
     dial = TlsDialer(meta.identity)
     for member, invite in zip(members, invites, strict=True):
         undo_on_failure(stack, partial(enrolment.withdraw, dial, member, meta.keys.volume, invite))
         await enrolment.enrol(dial_as_stranger, invite, meta.identity.certificate)
-    mode = checkpoints or ("manual" if local else "auto")
     return await begin_volume(stack, folder, meta, passphrase, timeout, mode)
 
 
@@ -197,6 +200,8 @@ async def begin_volume(
     checkpoints: CheckpointMode = "manual",
 ) -> Parts:
     """Write a new volume's state, and have its agents, which know its identity, take it on."""
+    wanted = meta.model_copy(update={"checkpoints": checkpoints})
+    await room.reserve(TlsDialer(meta.identity), wanted, meta.members, timeout)
     journal = await folder.create_journal(passphrase)
     stack.push_async_callback(journal.database.close)
     parts = await start_engine(

@@ -1,7 +1,7 @@
 """The part of the state that rarely changes: parameters, keys and the roster of agents."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from twinveil.oram.crypto.keys import Keys
 from twinveil.oram.faults.mirrors import counted_bytes
 from twinveil.oram.parameters import Parameters
+from twinveil.oram.room import room_bytes
 from twinveil_protocol.crypto.identity import Identity, fingerprint, short_name
 from twinveil_protocol.support.human import cited
 from twinveil_protocol.wire.address import split_address
@@ -34,6 +35,7 @@ class Member(Model):
     address: str
     certificate: bytes
     store: bytes  # equal for agents that share a bucket
+    provider: str = ""  # who runs it, if it has said so
     tokens: tuple[bytes, ...] = ()  # the agent holds one of these; two only during a swap
     joined: bool = False  # the agent has certainly recorded the volume
     lost: bool = False  # a former agent that was given up, and is never told to delete
@@ -143,6 +145,29 @@ class Meta(Model):
     def share_bytes(self, member: Member) -> int:
         owned = self.placement[member.cloud].count(member.index)
         return self.counted_bytes * owned // self.parameters.partitions
+
+    @property
+    def level_bytes(self) -> int:
+        """The size of the largest level."""
+        return self.parameters.largest_level * self.parameters.slot_bytes
+
+    def partitions_in(self, member: Member) -> int:
+        """How many lie in the store of an agent, which others may share."""
+        sharing = {x.index for x in self.members if x.store == member.store}
+        return sum(agent in sharing for agent in self.placement[member.cloud])
+
+    def room_bytes(self, member: Member) -> int:
+        """The most that the volume keeps in the store of an agent."""
+        return self.room_for(self.partitions_in(member))
+
+    def room_for(self, partitions: int) -> int:
+        return room_bytes(self.parameters, partitions, self.mirror, self.checkpoints == "auto")
+
+    def with_moves(self, cloud: int, homes: Mapping[int, int]) -> "Meta":
+        """A copy in which these partitions of a cloud have these agents."""
+        placement = list(self.placement)
+        placement[cloud] = [homes.get(p, agent) for p, agent in enumerate(placement[cloud])]
+        return self.model_copy(update={"placement": placement})
 
     def without_tokens(self) -> list[Member]:
         return [member.model_copy(update={"tokens": ()}) for member in self.members]

@@ -36,6 +36,9 @@ def init(
     cache_size: Annotated[Text, _option("SIZE", "The cache's limit. [default: 1GiB]")] = None,
     merge_memory: Annotated[Text, _option("SIZE", "Memory for merges. [default: 2GiB]")] = None,
     scratch_size: Annotated[Text, _option("SIZE", "Disk for larger ones. [default: 64GiB]")] = None,
+    overcommit: Annotated[
+        bool, typer.Option("--overcommit", help="Admit volumes that the disk cannot hold in full.")
+    ] = False,
     quota: Annotated[Text, _option("SIZE", "Volume size allowed to each client.")] = None,
     capacity: Annotated[Text, _option("SIZE", "Volume size to carry, for placement.")] = None,
     speed: Annotated[float | None, _option("NUMBER", "Relative speed, for placement.")] = None,
@@ -63,6 +66,7 @@ def init(
         "cache_size": cache_size,
         "merge_memory": merge_memory,
         "scratch_size": scratch_size,
+        "overcommit": overcommit or None,
         "quota": quota,
         "capacity": capacity,
         "speed": speed,

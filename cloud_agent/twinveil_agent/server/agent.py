@@ -13,6 +13,7 @@ from importlib.metadata import version
 
 from twinveil_agent.accounts.quotas import check_quota
 from twinveil_agent.accounts.registry import Client, Registry
+from twinveil_agent.accounts.room import Promise, Room
 from twinveil_agent.refusal import RefusedError, as_refusal
 from twinveil_agent.server import sessionless
 from twinveil_agent.stores import StoreError
@@ -25,6 +26,7 @@ from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.channel import Channel, LinkError, ProtocolError
 from twinveil_protocol.wire.codec import decode, encode
+from twinveil_protocol.wire.disks import Disk
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +38,11 @@ _RELEASE = version("twinveil")
 class Agent:
     """Serves every connection of one agent, and keeps the volumes that are in use."""
 
-    def __init__(self, registry: Registry, settings: Settings) -> None:
+    def __init__(self, registry: Registry, settings: Settings, room: Room | None = None) -> None:
+        """Only a folder store has a `room`: a bucket never fills up."""
         self.registry = registry
         self.settings = settings
+        self.room = room
         self._volumes: dict[tuple[str, bytes], HostedVolume] = {}
         self._connections: dict[Connection, str] = {}
         # For each client's connection, the volumes that have had a session begun since it was made.
@@ -71,7 +75,8 @@ class Agent:
             greeting = decode(await channel.receive())
         if isinstance(greeting, m.Enrol):
             await self._enrol(greeting)
-            await channel.send(encode(self._welcome()))
+            disk = await self.room.disk() if self.room else None
+            await channel.send(encode(self._welcome(disk)))
         elif certificate is None:
             raise RefusedError("denied", "a caller without an identity can only enrol")
         elif isinstance(greeting, m.PeerHello):
@@ -84,7 +89,7 @@ class Agent:
         else:
             raise ProtocolError("a connection must start with a greeting")
 
-    def _welcome(self) -> m.Welcome:
+    def _welcome(self, disk: Disk | None = None) -> m.Welcome:
         return m.Welcome(
             release=_RELEASE,
             certificate=self.registry.identity.certificate,
@@ -93,6 +98,7 @@ class Agent:
             max_level_bytes=self.settings.offered_level_bytes(),
             capacity_bytes=self.settings.capacity_bytes,
             speed=self.settings.speed,
+            disk=disk,
         )
 
     async def _enrol(self, request: m.Enrol) -> None:
@@ -170,7 +176,7 @@ class Agent:
                     return await self._run(connection, name, reply)
                 else:
                     reply = await sessionless.answer(
-                        order, client, self.registry, self.settings, self._using
+                        order, client, self.registry, self.settings, self.room, self._using
                     )
                 await channel.send(encode(reply))
 
@@ -199,6 +205,8 @@ class Agent:
         log.info("session begun", extra={"volume": volume.name})
         self.settings.meters.sessions += 1
         try:
+            if self.room is not None and not claim.joining:  # or else it has just reserved
+                await self.room.note(volume.name, Promise.asked_in(claim))
             await self._run(session, name, m.Done(op=order.op))
         finally:
             self.settings.meters.sessions -= 1

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from twinveil_agent.accounts.registry import REVOCATION_SECONDS, Registry, agent_names, has_identity
+from twinveil_agent.accounts.room import TENDING_SECONDS, Room
 from twinveil_agent.config import Config
 from twinveil_agent.server.agent import Agent
-from twinveil_agent.stores import Store, StoreError
+from twinveil_agent.stores import CachedStore, Store, StoreError
+from twinveil_agent.stores.disk import DiskStore
 from twinveil_agent.stores.scratch import Scratch
 from twinveil_agent.volume.settings import Settings
 from twinveil_protocol.serving.gate import Gate
@@ -42,7 +44,12 @@ async def serve(config: Config) -> AsyncIterator[Running]:
         store = await stack.enter_async_context(config.opened_store())
         registry = await _open_registry(store, config.name)
         tls = server_context(registry.identity)
-        agent = Agent(registry, _settings(config, registry, tls))
+        settings, room = _settings(config, registry, tls), None
+        if isinstance(store, DiskStore):
+            room = Room(store, settings.scratch_on_store_disk, config.overcommit)
+            tending = _repeat(room.tend, TENDING_SECONDS, "cannot keep the reserve")
+            stack.push_async_callback(_end, asyncio.create_task(tending))
+        agent = Agent(registry, settings, room)
         for client in (await registry.clients()).values():
             agent.settings.trust(client.certificate)
         gate = Gate(config.max_strangers, config.handshake_seconds, tls)
@@ -93,8 +100,18 @@ def _settings(config: Config, registry: Registry, tls: ssl.SSLContext) -> Settin
         capacity_bytes=config.capacity or 0,
         speed=config.speed,
         quota_bytes=config.quota,
-        scratch=Scratch(config.cache_folder, config.scratch_size),
+        scratch=_scratch(config, registry.store),
     )
+
+
+def _scratch(config: Config, store: Store) -> Scratch:
+    """Its disk may also hold a folder store, or a bucket's cache."""
+    folder, limit_bytes = config.cache_folder.absolute(), config.scratch_size
+    if isinstance(store, CachedStore):
+        return Scratch(folder, limit_bytes, cache_owed=store.unfilled_bytes)
+    if isinstance(store, DiskStore) and store.shares_disk_with(folder):
+        return Scratch(folder, limit_bytes, store.reserve)
+    return Scratch(folder, limit_bytes)
 
 
 class _AcceptedChannel(WebSocketChannel):

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 
 from twinveil_agent.accounts.quotas import carried_bytes, check_quota
 from twinveil_agent.accounts.registry import Client, Registry
+from twinveil_agent.accounts.room import Promise, Room
 from twinveil_agent.stores.probe import probe
 from twinveil_agent.volume.hosted import HostedVolume
 from twinveil_agent.volume.settings import Settings
@@ -21,6 +22,7 @@ async def answer(
     client: Client,
     registry: Registry,
     settings: Settings,
+    room: Room | None,
     using: UseVolume,
 ) -> m.Operation:
     name = short_name(client.certificate)
@@ -29,10 +31,15 @@ async def answer(
             pass
         case m.Probe():
             await probe(registry.store)
+            if room is not None:
+                await room.check_reserve()
         case m.Reserve():
             await check_quota(
                 registry, client, settings.quota_bytes, order.volume, order.size_bytes
             )
+            path = f"{name}/{order.volume.hex()}"
+            disk = await room.promise(path, Promise.asked_in(order)) if room else None
+            return m.Reserved(op=order.op, disk=disk)
         case m.Destroy() | m.Leave():
             with using(name, order.volume) as volume:
                 await volume.forget(and_data=isinstance(order, m.Destroy))
@@ -55,7 +62,10 @@ async def answer(
             await registry.withdraw(order.secret, name)
         case m.Survey():
             carried = await carried_bytes(registry, name, order.volume)
-            return m.Carried(op=order.op, share_bytes=carried)
+            disk = await room.disk(f"{name}/{order.volume.hex()}") if room else None
+            return m.Carried(op=order.op, share_bytes=carried, disk=disk)
         case _:
             raise ProtocolError(f"{type(order).__name__} needs a session")
+    if room is not None and isinstance(order, m.Close | m.Destroy):
+        await room.tend()
     return m.Done(op=order.op)

@@ -10,12 +10,16 @@ needs chmod, link counts or the renaming of an open file, which FAT and network 
 import contextlib
 import errno
 import fcntl
+import hashlib
 import io
 import logging
 import os
+import platform
+import shutil
 import stat
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
 
@@ -36,6 +40,7 @@ from twinveil_agent.stores.keys import (
     is_key,
 )
 from twinveil_agent.stores.open_files import OpenFiles
+from twinveil_agent.stores.reserve import FULL, Reserve
 from twinveil_agent.stores.threads import StoreThreads
 from twinveil_protocol.support import durable
 
@@ -47,6 +52,7 @@ _log = logging.getLogger(__name__)
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _DRAFT_TRIES = 16
 _LEAST_LEVEL_BYTES = 2**10
+_MOST_RECORD_BYTES = 2**20
 
 
 class DiskStore:
@@ -56,6 +62,7 @@ class DiskStore:
         self._device: int | None = None  # known from the first write on
         self._threads = StoreThreads("disk", 8)
         self._open_files = OpenFiles()
+        self.reserve = Reserve(self._root)
 
     async def create(self, key: str, data: Data, *, cached: bool = True) -> None:
         check_key(key)
@@ -84,6 +91,19 @@ class DiskStore:
         check_prefix(prefix)
         return await self._run(self._sizes, prefix)
 
+    async def space(self) -> tuple[bytes, int, int]:
+        """The disk's id, its free bytes, and those that the reserve holds."""
+        return await self._run(self._space)
+
+    async def keep_reserve(self, size_bytes: int) -> int:
+        """Hold so much of the disk for later writes. Returns how much of that it does not have."""
+        await self._run(self._check_mounted)
+        return await self._run(self.reserve.resize, size_bytes)
+
+    def shares_disk_with(self, path: Path) -> bool:
+        """It blocks. Neither folder need exist yet."""
+        return files.nearest(Path(self._root)).stat().st_dev == files.nearest(path).stat().st_dev
+
     async def close(self) -> None:
         await self._threads.close()
         self._open_files.drop_all()
@@ -96,7 +116,7 @@ class DiskStore:
         except OSError as error:
             if error.errno == errno.EFBIG:
                 cause = "the object is too large for this file system; FAT's limit is 4 GiB"
-            elif error.errno in (errno.ENOSPC, errno.EDQUOT):
+            elif error.errno in FULL:
                 cause = "the disk is full"
             elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
                 cause = "no permission"
@@ -104,12 +124,24 @@ class DiskStore:
                 cause = "cannot use the folder"
             raise StoreError(f"{self._root}: {cause} ({error.strerror})") from error
 
+    def _space(self) -> tuple[bytes, int, int]:
+        machine = platform.node()
+        with contextlib.suppress(OSError):  # containers have names of their own, but share this
+            machine = Path("/proc/sys/kernel/random/boot_id").read_text()
+        disk = hashlib.sha256(f"{machine} {os.stat(self._root).st_dev}".encode()).digest()[:16]
+        return disk, shutil.disk_usage(self._root).free, self.reserve.size_bytes()
+
     def _create(self, key: str, data: Data, cached: bool) -> None:
         self._write(key, data, True)
         if cached and len(data) > _LEAST_LEVEL_BYTES:
             self._open_files.keep(key, f"{self._root}/{key}")
 
     def _write(self, key: str, data: Data, only_if_absent: bool) -> None:
+        is_record = not only_if_absent and len(data) < _MOST_RECORD_BYTES
+        write = partial(self._write_once, key, data, only_if_absent)
+        self.reserve.spent_on(write, len(data), is_record=is_record)
+
+    def _write_once(self, key: str, data: Data, only_if_absent: bool) -> None:
         path = f"{self._root}/{key}"
         folder = os.path.dirname(path)
         with self._draft() as (file, draft):
@@ -251,6 +283,7 @@ class DiskStore:
             remaining = {self._prune(folder) for folder in folders}
         for folder in remaining:
             self._sync_nearest(folder)
+        self.reserve.take_back()
 
     def _prune(self, folder: str) -> str:
         """Remove a folder and its parents while they are empty. Return the first that stays."""

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import os
+from pathlib import Path
 
 from twinveil_agent.stores.contract import Data, Extent, flat
 from twinveil_protocol.support import durable
@@ -47,6 +48,11 @@ def sync(fd: int) -> None:
         if error.errno in durable.UNSUPPORTED:
             raise UnsupportedError(error.errno, "this disk cannot sync files") from error
         raise
+
+
+def nearest(path: Path) -> Path:
+    """An absolute path itself if it exists, or else the closest of its parents that does."""
+    return next(x for x in (path, *path.parents) if os.path.exists(x))
 
 
 def make_folders(path: str) -> None:

@@ -10,11 +10,13 @@ import shutil
 import tempfile
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 from twinveil_agent.stores import files
 from twinveil_agent.stores.contract import Data, Extent, StoreError
+from twinveil_agent.stores.reserve import Reserve
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.workers import in_thread
 from twinveil_protocol.wire.arrays import Buffer
@@ -23,9 +25,21 @@ T = TypeVar("T")
 
 
 class Scratch:
-    """A folder in which files of up to `limit_bytes` in all may exist at once."""
+    """A folder in which files of up to `limit_bytes` in all may exist at once.
 
-    def __init__(self, folder: Path, limit_bytes: int) -> None:
+    `reserve` is that of a store on the same disk. `cache_owed` says how much of the disk a cache
+    has yet to fill.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        limit_bytes: int,
+        reserve: Reserve | None = None,
+        cache_owed: Callable[[], int] = lambda: 0,
+    ) -> None:
+        self.reserve = reserve
+        self._cache_owed = cache_owed
         self.limit_bytes = limit_bytes
         self.used_bytes = 0
         self._folder = folder.absolute()
@@ -33,9 +47,11 @@ class Scratch:
     def possible_bytes(self) -> int:
         """The limit, or less if the disk is too full for it or cannot be written."""
         with contextlib.suppress(OSError):
-            nearest = next(x for x in (self._folder, *self._folder.parents) if x.exists())
+            nearest = files.nearest(self._folder)
             if nearest.is_dir() and os.access(nearest, os.W_OK):
-                return min(self.limit_bytes, shutil.disk_usage(nearest).free + self.used_bytes)
+                free_bytes = shutil.disk_usage(nearest).free - self._cache_owed()
+                free_bytes += self.reserve.size_bytes() if self.reserve else 0
+                return min(self.limit_bytes, max(0, free_bytes + self.used_bytes))
         return 0
 
     @contextlib.asynccontextmanager
@@ -44,7 +60,7 @@ class Scratch:
         if self.used_bytes + size_bytes > self.limit_bytes:
             raise StoreError("other merges have used up the agent's scratch_size")
         self.used_bytes += size_bytes
-        file = ScratchFile(str(self._folder), size_bytes)
+        file = ScratchFile(str(self._folder), size_bytes, self.reserve)
         try:
             yield file
         finally:
@@ -53,7 +69,8 @@ class Scratch:
 
 
 class ScratchFile:
-    def __init__(self, folder: str, size_bytes: int) -> None:
+    def __init__(self, folder: str, size_bytes: int, reserve: Reserve | None) -> None:
+        self._reserve = reserve
         self._folder = folder
         self._size_bytes = size_bytes
         self._file: BinaryIO | None = None
@@ -74,13 +91,14 @@ class ScratchFile:
 
     async def write(self, pieces: Iterable[tuple[int, Buffer]]) -> None:
         """Each piece comes with its offset."""
+        listed = list(pieces)
 
         def write(fd: int) -> None:
-            for offset_bytes, data in pieces:
+            for offset_bytes, data in listed:
                 os.lseek(fd, offset_bytes, os.SEEK_SET)
                 files.write_all(fd, data)
 
-        await in_thread(self._use, write)
+        await in_thread(self._use, write, sum(len(data) for _, data in listed))
 
     def close(self) -> None:
         with self._lock, contextlib.suppress(OSError):
@@ -94,16 +112,21 @@ class ScratchFile:
             raise StoreError(f"{self._folder}: a scratch file was cut short")
         return data
 
-    def _use(self, work: Callable[[int], T]) -> T:
+    def _use(self, work: Callable[[int], T], adds_bytes: int = 0) -> T:
         with self._lock:
             if self._closed:
                 raise StoreError("the merge has ended")
             try:
-                if self._file is None:
-                    files.make_folders(self._folder)
-                    self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
-                return work(self._file.fileno())
+                if self._reserve is None:
+                    return self._on_file(work)
+                return self._reserve.spent_on(partial(self._on_file, work), adds_bytes)
             except OSError as error:
                 raise StoreError(
                     f"{self._folder}: no scratch file for a large merge ({error.strerror})"
                 ) from error
+
+    def _on_file(self, work: Callable[[int], T]) -> T:
+        if self._file is None:
+            files.make_folders(self._folder)
+            self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
+        return work(self._file.fileno())

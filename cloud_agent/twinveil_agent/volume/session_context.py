@@ -26,6 +26,14 @@ _READING_BYTES = 16 * 2**20
 _MOST_SCRATCH_FILES = 256
 
 
+def most_stored_bytes(size_bytes: int, slot_bytes: int) -> int:
+    """No honest volume comes near this, with three checkpoints and every merge under way.
+
+    It keeps a client from declaring a small volume to get round its quota.
+    """
+    return 32 * size_bytes + 8192 * slot_bytes + 2**29
+
+
 class SessionContext(Connection):
     """All of a session but the choice of what to do for each order, which `Session` adds."""
 
@@ -50,9 +58,7 @@ class SessionContext(Connection):
         self.reading = Budget(_READING_BYTES)
         self.staged: dict[int, asyncio.Future[m.Confirm]] = {}  # by the order that took each copy
         self._partitions = len(claim.numbers)
-        # No honest volume comes near this, with three checkpoints and every merge under way.
-        # It keeps a client from declaring a small volume to get round its quota.
-        self._room_bytes = 32 * claim.size_bytes + 8192 * begin.slot_bytes + 2**29
+        self._room_bytes = most_stored_bytes(claim.size_bytes, begin.slot_bytes)
         self._buffered_bytes = 0
         self._buffer_limit_bytes = 3 * MERGE_WINDOW_BYTES + settings.merge_memory_bytes
         self._scratch_files = 0

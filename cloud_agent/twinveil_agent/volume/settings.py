@@ -36,6 +36,12 @@ class Settings:
         scratch_bytes = self.scratch.limit_bytes if self.scratch else 0
         return max(self.role_memory_bytes, scratch_bytes // _SCRATCH_LEVELS)
 
+    def scratch_on_store_disk(self, level_bytes: int) -> int:
+        """What merging a level of this size takes of the disk that the store is on."""
+        shared = self.scratch is not None and self.scratch.reserve is not None
+        spills = shared and level_bytes > self.role_memory_bytes
+        return _SCRATCH_LEVELS * min(level_bytes, self.max_level_bytes) if spills else 0
+
     def offered_level_bytes(self) -> int:
         """The largest level that a new or grown volume may have, with the disk as it is now."""
         scratch_bytes = self.scratch.possible_bytes() if self.scratch else 0

@@ -30,6 +30,7 @@ Certificate = Annotated[bytes, Field(max_length=2048)]
 Text = Annotated[str, Field(max_length=1000)]
 Levels = tuple[tuple[Partition, Build], ...]
 PieceBytes = Annotated[int, Field(ge=1, le=limits.PIECE_BYTES + 64)]
+DiskFields = tuple[Id, Count, Count, Count, bool]  # those of a `disks.Disk`
 Lane = Literal["reads", "levels"]
 
 # "store" and "peer" pass; "damaged" and "violation" are failed checks; the rest are final.
@@ -93,6 +94,7 @@ class Welcome(Greeting):
     max_level_bytes: Count
     capacity_bytes: Count  # 0 if there is no limit
     speed: Annotated[float, Field(gt=0, le=1e9)]
+    disk: DiskFields | None = None  # of a folder store, and only in answer to Enrol
 
 
 class Refusal(Operation):
@@ -130,6 +132,8 @@ class Open(Operation):
     size_bytes: Count  # of the volume, for quotas
     share_bytes: Count  # the part of that in this agent's partitions, for placement
     closes: Count = 0  # how often this state has been closed
+    room_bytes: Count = 0  # as in Reserve, but never refused
+    level_bytes: Count = 0
 
 
 class Opened(Operation):
@@ -183,6 +187,7 @@ class Survey(Operation):
 
 class Carried(Operation):
     share_bytes: Count
+    disk: DiskFields | None = None
 
 
 class Reads(Operation):
@@ -293,10 +298,19 @@ class Ping(Operation):
 
 
 class Reserve(Operation):
-    """Ask whether the client's quota allows the volume this size."""
+    """Ask whether the client's quota allows the volume this size, and for a promise of disk space.
+
+    Answered by Reserved.
+    """
 
     volume: Id
     size_bytes: Count
+    room_bytes: Count  # the most that it will keep in the agent's store
+    level_bytes: Count  # its largest level, which may need scratch files
+
+
+class Reserved(Operation):
+    disk: DiskFields | None
 
 
 class Leave(Operation):
@@ -438,7 +452,7 @@ BY_TAG: tuple[type[Message], ...] = (
     *(Open, Opened, Begin, Browse, Destroy, Withdraw, Probe, Survey, Carried),
     *(Reads, Shuffle, Expect, Digest, Retire, Rehash, Fetch, Copy),
     *(GetPiece, Unpin, Offer, Pull),
-    *(Ping, Reserve, Leave),
+    *(Ping, Reserve, Reserved, Leave),
     *(CheckToken, Close, Supersede, Introduce, Inventory, Missing),
     *(Stage, Confirm, FetchMirror),
     *(Cut, ExpectPiece, CopyPiece, HashPiece, Complete),

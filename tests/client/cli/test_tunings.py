@@ -20,8 +20,8 @@ def test_economy_is_advised_only_for_a_large_volume(clouds):
     assert "--tuning economy" in advice(100 * 2**30, 4096, clouds)
 
 
-def test_init_advises_unless_a_tuning_was_chosen(tmp_path):
-    with AgentProcess(tmp_path / "agent") as agent:
+def test_init_advises_unless_a_tuning_was_chosen(tmp_path, s3_bucket):
+    with AgentProcess(tmp_path / "agent", s3_bucket) as agent:
         for name, chosen in {"unchosen": (), "chosen": ("--tuning", "default")}.items():
             done = Cli(tmp_path / name)("init", "--size=100G", "--agent", agent.invite(), *chosen)
             assert (b"--tuning economy" in done.stdout) == (not chosen)

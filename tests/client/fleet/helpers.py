@@ -10,9 +10,9 @@ from tests.support.processes import AgentProcess, wait_until
 from twinveil import Volume
 
 
-def create(folder, agents: list[AgentProcess], size: int = 2**20) -> Cli:
+def create(folder, agents: list[AgentProcess], size: int = 2**20, **options) -> Cli:
     invites = [agent.invite() for agent in agents]
-    Volume.create(folder, size, agents=invites, passphrase=PASSPHRASE).close()
+    Volume.create(folder, size, agents=invites, passphrase=PASSPHRASE, **options).close()
     return Cli(folder)
 
 

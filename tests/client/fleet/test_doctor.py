@@ -30,7 +30,7 @@ def agents(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def cli(tmp_path_factory, agents):
-    return create(tmp_path_factory.mktemp("doctor") / "volume", agents)
+    return create(tmp_path_factory.mktemp("doctor") / "volume", agents, insecure_one_provider=True)
 
 
 def problems(cli, code=21):

@@ -20,6 +20,13 @@ NewAgents = Annotated[
         help="Put the copy on new agents: once for each cloud. [default: the old agents]",
     ),
 ]
+OneProvider = Annotated[
+    bool,
+    typer.Option(
+        "--insecure-one-provider",
+        help="Allow both clouds at one provider, which can then see the access pattern.",
+    ),
+]
 SkipUnreachable = Annotated[
     bool,
     typer.Option(

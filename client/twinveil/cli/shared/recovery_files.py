@@ -52,9 +52,23 @@ def new_path(file: str, folder: Path) -> Path:
 
 def beside(folder: Path) -> Path:
     """A free name next to the volume's folder."""
+    folder = Path(os.path.realpath(folder)) if folder.name == ".." else folder
     numbers = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     paths = (folder.parent / f"{folder.name}-recovery{number}.txt" for number in numbers)
     return next(path for path in paths if not os.path.lexists(path))
+
+
+def is_offered() -> bool:
+    """Whether someone is at a terminal, to be asked where the file goes."""
+    return all(os.isatty(stream) for stream in range(3))
+
+
+def check_beside(folder: Path) -> None:
+    """Catches a place that cannot be written, before an invite is spent."""
+    if os.path.isdir(folder.parent) and not os.access(folder.parent, os.W_OK):
+        raise CommandError(
+            f"cannot write a recovery file in {folder.parent}: give --key FILE, or --no-key"
+        )
 
 
 def written(path: Path) -> str:
@@ -77,10 +91,10 @@ def export_for_new_volume(folder: Path, path: Path, passphrase: str) -> None:
 
 
 def offer(folder: Path, passphrase: str) -> Path | None:
-    """Ask where to write it, until that works or the answer is empty. Scripts are not asked."""
+    """Ask where to write it, until that works or the answer is empty."""
     from twinveil import Volume
 
-    while all(os.isatty(stream) for stream in range(3)):
+    while True:
         print(
             "The volume is created. Its recovery file is all that you need if this machine is "
             "lost.\nFile to write it to, or Enter for later: ",
@@ -89,11 +103,10 @@ def offer(folder: Path, passphrase: str) -> Path | None:
             flush=True,
         )
         if not (name := sys.stdin.readline().strip()):
-            break
+            return None
         try:
             path = new_path(name, folder)
             Volume.export_key(folder, path, passphrase=passphrase)
             return path
         except (ValueError, TwinveilError) as error:
             warn(str(error))
-    return None

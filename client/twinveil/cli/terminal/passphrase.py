@@ -21,6 +21,7 @@ _MOST_OUTPUT_BYTES = 2**20  # a password manager may print long notes below the 
 _TERMINAL_LINE_BYTES = 4095  # a terminal drops the rest of a longer line, in silence
 _SECONDS_AT_A_TERMINAL = 600.0  # the command may be asking someone for a PIN
 _GRACE_SECONDS = 1
+_LEAST_CHARACTERS, _LEAST_DISTINCT = 12, 6
 
 
 def obtain(
@@ -37,6 +38,29 @@ def obtain(
     A pipe or a command gets `seconds` to finish, if that is more than the usual limit. Before
     the user is asked, the keyring is, if it has the passphrase of the volume in `folder`.
     """
+    passphrase = _from_its_source(file, command, new, option, seconds, folder)
+    if new and _is_weak(passphrase):
+        warn(
+            "warning: this passphrase is weak, and whoever gets the folder or a recovery file can "
+            "guess at it for ever. Choose five random words: `twinveil key passwd` changes it"
+        )
+    return passphrase
+
+
+def _is_weak(passphrase: str) -> bool:
+    """Short, repetitive or a number. One that passes is not therefore strong."""
+    rest = passphrase.strip().lower().replace("password", "p").replace("passphrase", "p")
+    return len(rest) < _LEAST_CHARACTERS or len(set(rest)) < _LEAST_DISTINCT or rest.isdigit()
+
+
+def _from_its_source(
+    file: str | None,
+    command: str | None,
+    new: bool,
+    option: str,
+    seconds: float,
+    folder: Path | None,
+) -> str:
     variable, noun = "TWINVEIL_" + option.upper().replace("-", "_"), option.replace("-", " ")
     seconds = max(seconds, _SECONDS_AT_A_TERMINAL if _has_terminal() else bounded.WAIT_SECONDS)
     if file == "":

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.new_volume import OneProvider
 from twinveil.cli.shared.repairs import with_bar
 from twinveil.cli.shared.roster import NewKey, Values, change_roster
 
@@ -33,11 +34,12 @@ def agents_add(
         ),
     ] = None,
     key: NewKey = None,
+    insecure_one_provider: OneProvider = False,
 ) -> None:
     """Give a new agent its share of a cloud's partitions, and write the new recovery file."""
     from twinveil.service.requests import AddAgent
 
-    request = AddAgent(invite, cloud, replaces)
+    request = AddAgent(invite, cloud, replaces, insecure_one_provider)
     here = None if replaces is None else with_bar("Replacing", request.carry_out)
     instead = "" if replaces is None else f", in place of {replaces}"
 

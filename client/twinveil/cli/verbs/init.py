@@ -1,7 +1,7 @@
 """`twinveil init`"""
 
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 from enum import StrEnum
 from functools import partial
 from typing import Annotated
@@ -11,6 +11,7 @@ import typer
 from twinveil.cli.options import size_option
 from twinveil.cli.settings import Settings
 from twinveil.cli.shared import recovery_files
+from twinveil.cli.shared.new_volume import OneProvider
 from twinveil.cli.shared.tunings import Mirror, Preset, advice
 from twinveil.cli.terminal.notices import LOCAL_WARNING, ONE_CLOUD_NOTE
 from twinveil.cli.terminal.output import quoted, warn
@@ -58,9 +59,13 @@ def init(
     key: Annotated[
         str | None,
         typer.Option(
-            metavar="FILE", help="Write the recovery file here. At a terminal it is offered."
+            metavar="FILE",
+            help="Write the recovery file here. [default with --agent: ask at a terminal, or else "
+            "beside the folder]",
         ),
     ] = None,
+    no_key: Annotated[bool, typer.Option("--no-key", help="Write no recovery file.")] = False,
+    insecure_one_provider: OneProvider = False,
 ) -> None:
     """Create a volume in a new or empty folder."""
     if local + local_single + bool(agent) != 1 or len(agent or ()) > 2:
@@ -68,8 +73,10 @@ def init(
             "give either --local, --local-single, or --agent INVITE once for each cloud: "
             "twice at most"
         )
+    if no_key and key is not None:
+        raise ValueError("give --key or --no-key, not both")
 
-    from twinveil import AsyncVolume, Status
+    from twinveil import AsyncVolume, Status, TwinveilError
     from twinveil_protocol.support.event_loop import run_in_loop
 
     folder, size = settings.folder(), size + -size % max(1, block_size)
@@ -82,26 +89,36 @@ def init(
         tuning=(tuning or Preset.default).value,
         mirror=mirror,
         checkpoints=None if checkpoints is None else checkpoints.value,
+        insecure_one_provider=insecure_one_provider,
         timeout=settings.timeout,
     )
     # This checks the arguments and starts nothing, so a typo shows before the prompts do.
     create(passphrase="unused").close()
     key_file = None if key is None else recovery_files.new_path(key, folder)
+    is_undecided = bool(agent) and key is None and not no_key
+    asks = is_undecided and not settings.json and recovery_files.is_offered()
+    if is_undecided and not asks:
+        recovery_files.check_beside(folder)
     hint = advice(size, block_size, len(agent)) if agent and tuning is None else None
     if hint and sys.stderr.isatty():  # in time to stop, before an invite is spent
         warn(hint)
         hint = None
     passphrase = settings.passphrase(new=True)
 
-    async def created() -> Status:
-        async with create(passphrase=passphrase) as volume:
-            pass
-        return volume.status()  # after the close, and so with its checkpoint
+    async def created() -> tuple[Status, TwinveilError | None]:
+        volume = await create(passphrase=passphrase)
+        try:
+            await volume.close(check=True)
+        except TwinveilError as error:
+            return volume.status(), error
+        return volume.status(), None  # after the close, and so with its checkpoint
 
-    status = run_in_loop(created())
+    status, unclosed = run_in_loop(created())
+    if is_undecided and not asks:
+        key_file = recovery_files.beside(folder)
     if key_file is not None:
         recovery_files.export_for_new_volume(folder, key_file, passphrase)
-    elif not status.local and not settings.json:
+    elif asks:
         key_file = recovery_files.offer(folder, passphrase)
     if key_file is not None:
         status = replace(status, recovery_file="current")
@@ -130,4 +147,6 @@ def init(
         lines.append("It has no mirrors, so if either cloud is lost, so is data.")
     if hint:
         lines.append(hint)
-    settings.report(status, "\n".join(lines))
+    settings.report(asdict(status) | {"recovery_file_path": key_file}, "\n".join(lines))
+    if unclosed is not None:
+        raise unclosed

@@ -168,6 +168,7 @@ def _rows(found: "Estimate") -> list[tuple[str, str]]:
             f"{found.stored_bytes / found.size:.2f} times the volume"
             + (", half of it mirrors" if found.mirror else ""),
         ),
+        ("  in a folder", f"{format_size(found.store_disk_bytes)} of disk in each cloud, at most"),
         ("Biggest merge", f"{format_size(found.biggest_merge_bytes)}, {memory}"),
         ("Monthly cost", f"${cost['total']:,.2f} at {found.accesses_per_day:,.10g} accesses a day"),
         ("  storage", f"${cost['storage']:,.2f}"),

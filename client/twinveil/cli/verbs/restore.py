@@ -41,6 +41,7 @@ def restore(
         bool, typer.Option("--dry-run", help="Only say what would happen, and change nothing.")
     ] = False,
     skip_unreachable: new_volume.SkipUnreachable = False,
+    insecure_one_provider: new_volume.OneProvider = False,
 ) -> None:
     """Bring the last checkpoint back, into a new folder.
 
@@ -58,6 +59,7 @@ def restore(
             folder,
             passphrase=passphrase,
             agents=agent or None,
+            insecure_one_provider=insecure_one_provider,
             addresses=addresses,
             checkpoint=checkpoint.value,
             copy=copy,

@@ -19,6 +19,7 @@ def salvage(
     new_folder: Annotated[str, typer.Argument(metavar="NEW_DIR", help="A new or empty folder.")],
     agent: new_volume.NewAgents = None,
     skip_unreachable: new_volume.SkipUnreachable = False,
+    insecure_one_provider: new_volume.OneProvider = False,
 ) -> None:
     """Copy what survives of a damaged volume into a new one."""
     from twinveil import Volume
@@ -36,6 +37,7 @@ def salvage(
             new,
             passphrase=passphrase,
             agents=agent or None,
+            insecure_one_provider=insecure_one_provider,
             skip_unreachable=skip_unreachable,
             progress=progress,
             timeout=settings.timeout,

@@ -75,6 +75,10 @@ class CacheEntries:
                 self._used[name] = self._used.pop(name, None)
         return parts
 
+    def unfilled_bytes(self) -> int:
+        """How much more of the disk it may take. It does not block."""
+        return max(0, self._limit_bytes - sum(self._class_bytes.copy().values()))
+
     def lacks(self, key: str) -> bool:
         """Whether a `read` is sure to miss. It does not block."""
         return self._owner_fd is not None and _digest(key) not in self._sizes

@@ -122,6 +122,10 @@ class CachedStore:
         if self._refills:
             await asyncio.wait(self._refills.values())
 
+    def unfilled_bytes(self) -> int:
+        """How much more of the disk the cache may take."""
+        return self._entries.unfilled_bytes()
+
     async def close(self) -> None:
         self._closed = True
         for task in self._refills.values():

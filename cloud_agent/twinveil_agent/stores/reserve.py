@@ -1,0 +1,111 @@
+"""A file that holds disk space for a folder store, and gives it up as the disk fills.
+
+Its size changes under its own lock, so processes that share the store share the reserve too. The
+methods block, and never raise: a disk that cannot keep a reserve is a disk without one.
+"""
+
+import contextlib
+import errno
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from twinveil_agent.stores import files
+
+T = TypeVar("T")
+
+FULL = (errno.ENOSPC, errno.EDQUOT)
+# Only records may have this last part, so that a session can always begin, delete and close.
+LAST_BYTES = 4 * 2**20
+_SPARE_BYTES = 2**20  # left free, for folders and other small things
+_STEP_BYTES = 2**26
+_GROWING_SECONDS = 1  # at one go, since some disks have to write every block
+
+
+class Reserve:
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._path = f"{folder}/.reserve"
+        self._wanted_bytes = 0
+        self._is_short = False
+        self._is_checked = False
+
+    def size_bytes(self) -> int:
+        try:
+            return os.stat(self._path).st_size
+        except OSError:
+            return 0
+
+    def resize(self, wanted_bytes: int) -> int:
+        """Returns how many of those bytes the disk does not have."""
+        self._wanted_bytes = wanted_bytes
+        if wanted_bytes or self.size_bytes():
+            with contextlib.suppress(OSError), self._opened(os.O_CREAT) as fd:
+                status = os.fstat(fd)
+                # A copy of the store may have made it sparse, and then it holds nothing.
+                hollow = not self._is_checked and status.st_blocks * 512 < status.st_size
+                os.ftruncate(fd, 0 if hollow else min(status.st_size, wanted_bytes))
+                self._is_checked = True
+            self._grow()
+        lacking_bytes = wanted_bytes - self.size_bytes()
+        self._is_short = lacking_bytes > 0
+        return max(0, lacking_bytes - self._free_bytes()) if self._is_short else 0
+
+    def take_back(self) -> None:
+        """After a deletion, before whatever filled the disk gets that space too."""
+        if self._is_short:
+            self._grow()
+
+    def spent_on(self, write: Callable[[], T], size_bytes: int, *, is_record: bool = False) -> T:
+        """Call `write` again for as long as the disk is full and there is space to give it."""
+        while True:
+            try:
+                return write()
+            except OSError as error:
+                kept_bytes = 0 if is_record else LAST_BYTES
+                if error.errno not in FULL or not self._give(size_bytes, kept_bytes):
+                    raise
+
+    def _give(self, size_bytes: int, kept_bytes: int) -> bool:
+        self._is_short = True
+        with contextlib.suppress(OSError), self._opened(0) as fd:
+            if (before := os.fstat(fd).st_size) > kept_bytes:
+                os.ftruncate(fd, max(kept_bytes, before - size_bytes - _SPARE_BYTES))
+                os.fsync(fd)  # a journal may not hand the blocks out again until then
+                return True
+        return False
+
+    def _grow(self) -> None:
+        deadline = time.monotonic() + _GROWING_SECONDS
+        with contextlib.suppress(OSError):
+            while time.monotonic() < deadline:
+                with self._opened(0) as fd:
+                    size = os.fstat(fd).st_size
+                    step = min(self._wanted_bytes - size, self._free_bytes() - _SPARE_BYTES)
+                    if step <= 0:
+                        return
+                    _allocate(fd, size, min(step, _STEP_BYTES))
+
+    def _free_bytes(self) -> int:
+        try:
+            return shutil.disk_usage(self._folder).free
+        except OSError:
+            return 0
+
+    @contextlib.contextmanager
+    def _opened(self, flags: int) -> Iterator[int]:
+        fd = files.open_private(self._path, os.O_RDWR | flags)
+        try:
+            files.lock(fd)
+            yield fd
+        finally:
+            os.close(fd)
+
+
+def _allocate(fd: int, offset_bytes: int, size_bytes: int) -> None:
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(fd, offset_bytes, size_bytes)
+    else:  # macOS
+        os.pwrite(fd, bytes(size_bytes), offset_bytes)
