@@ -34,6 +34,7 @@ def _install(disk: Path) -> None:
             write_all(fd, data)
 
     files.write_all = write_if_room
+    files.disk_id = lambda _: bytes(16)
     shutil.disk_usage = lambda _: SimpleNamespace(free=free_bytes(disk))
 
 

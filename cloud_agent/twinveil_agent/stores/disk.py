@@ -10,11 +10,9 @@ needs chmod, link counts or the renaming of an open file, which FAT and network 
 import contextlib
 import errno
 import fcntl
-import hashlib
 import io
 import logging
 import os
-import platform
 import shutil
 import stat
 import tempfile
@@ -125,10 +123,7 @@ class DiskStore:
             raise StoreError(f"{self._root}: {cause} ({error.strerror})") from error
 
     def _space(self) -> tuple[bytes, int, int]:
-        machine = platform.node()
-        with contextlib.suppress(OSError):  # containers have names of their own, but share this
-            machine = Path("/proc/sys/kernel/random/boot_id").read_text()
-        disk = hashlib.sha256(f"{machine} {os.stat(self._root).st_dev}".encode()).digest()[:16]
+        disk = files.disk_id(self._root)
         return disk, shutil.disk_usage(self._root).free, self.reserve.size_bytes()
 
     def _create(self, key: str, data: Data, cached: bool) -> None:

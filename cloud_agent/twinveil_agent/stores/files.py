@@ -3,7 +3,9 @@
 import contextlib
 import errno
 import fcntl
+import hashlib
 import os
+import platform
 from pathlib import Path
 
 from twinveil_agent.stores.contract import Data, Extent, flat
@@ -53,6 +55,14 @@ def sync(fd: int) -> None:
 def nearest(path: Path) -> Path:
     """An absolute path itself if it exists, or else the closest of its parents that does."""
     return next(x for x in (path, *path.parents) if os.path.exists(x))
+
+
+def disk_id(path: str) -> bytes:
+    """Equal for paths on one file system of one running machine."""
+    machine = platform.node()
+    with contextlib.suppress(OSError):  # containers have names of their own, but share this
+        machine = Path("/proc/sys/kernel/random/boot_id").read_text()
+    return hashlib.sha256(f"{machine} {os.stat(path).st_dev}".encode()).digest()[:16]
 
 
 def make_folders(path: str) -> None:
