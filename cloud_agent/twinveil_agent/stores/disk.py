@@ -273,12 +273,12 @@ class DiskStore:
         for path in paths:
             with contextlib.suppress(*_ABSENT, IsADirectoryError):
                 os.unlink(path)
+            self.reserve.take_back()
         folders = {os.path.dirname(path) for path in paths}
         with self._names_locked():
             remaining = {self._prune(folder) for folder in folders}
         for folder in remaining:
             self._sync_nearest(folder)
-        self.reserve.take_back()
 
     def _prune(self, folder: str) -> str:
         """Remove a folder and its parents while they are empty. Return the first that stays."""

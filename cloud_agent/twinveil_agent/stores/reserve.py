@@ -1,13 +1,14 @@
 """A file that holds disk space for a folder store, and gives it up as the disk fills.
 
 Its size changes under its own lock, so processes that share the store share the reserve too. The
-methods block, and never raise: a disk that cannot keep a reserve is a disk without one.
+methods block. A disk that cannot keep a reserve is no error, but only a disk without one.
 """
 
 import contextlib
 import errno
 import os
 import shutil
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -19,7 +20,7 @@ T = TypeVar("T")
 FULL = (errno.ENOSPC, errno.EDQUOT)
 # Only records may have this last part, so that a session can always begin, delete and close.
 LAST_BYTES = 4 * 2**20
-_SPARE_BYTES = 2**20  # left free, for folders and other small things
+_SPARE_BYTES = 2**16  # given with each write, for its folders and its last block
 _STEP_BYTES = 2**26
 _GROWING_SECONDS = 1  # at one go, since some disks have to write every block
 
@@ -31,6 +32,7 @@ class Reserve:
         self._wanted_bytes = 0
         self._is_short = False
         self._is_checked = False
+        self._spending = threading.Lock()  # so that what one write is given is not taken back
 
     def size_bytes(self) -> int:
         try:
@@ -48,25 +50,36 @@ class Reserve:
                 hollow = not self._is_checked and status.st_blocks * 512 < status.st_size
                 os.ftruncate(fd, 0 if hollow else min(status.st_size, wanted_bytes))
                 self._is_checked = True
-            self._grow()
+            with self._spending:
+                self._grow()
         lacking_bytes = wanted_bytes - self.size_bytes()
         self._is_short = lacking_bytes > 0
         return max(0, lacking_bytes - self._free_bytes()) if self._is_short else 0
 
     def take_back(self) -> None:
-        """After a deletion, before whatever filled the disk gets that space too."""
+        """Call at once after a deletion, or whatever is filling the disk gets that space too."""
         if self._is_short:
-            self._grow()
+            with self._spending:
+                self._grow()
 
     def spent_on(self, write: Callable[[], T], size_bytes: int, *, is_record: bool = False) -> T:
         """Call `write` again for as long as the disk is full and there is space to give it."""
-        while True:
+        try:
+            return write()
+        except OSError as error:
+            if error.errno not in FULL:
+                raise
+        with self._spending:
             try:
+                while self._give(size_bytes, 0 if is_record else LAST_BYTES):
+                    try:
+                        return write()
+                    except OSError as error:
+                        if error.errno not in FULL:
+                            raise
                 return write()
-            except OSError as error:
-                kept_bytes = 0 if is_record else LAST_BYTES
-                if error.errno not in FULL or not self._give(size_bytes, kept_bytes):
-                    raise
+            finally:
+                self._grow()  # by what the write has left over
 
     def _give(self, size_bytes: int, kept_bytes: int) -> bool:
         self._is_short = True
@@ -83,7 +96,7 @@ class Reserve:
             while time.monotonic() < deadline:
                 with self._opened(0) as fd:
                     size = os.fstat(fd).st_size
-                    step = min(self._wanted_bytes - size, self._free_bytes() - _SPARE_BYTES)
+                    step = min(self._wanted_bytes - size, self._free_bytes())
                     if step <= 0:
                         return
                     _allocate(fd, size, min(step, _STEP_BYTES))
