@@ -15,6 +15,7 @@ from twinveil_agent.accounts.room import Promise, Room
 from twinveil_agent.refusal import RefusedError
 from twinveil_agent.stores.disk import DiskStore
 from twinveil_agent.stores.scratch import Scratch
+from twinveil_protocol.wire import messages as m
 
 MIB = 2**20
 SIZE = MIB
@@ -170,6 +171,11 @@ def test_of_two_promises_at_once_one_is_refused_and_scratch_counts(tmp_path):
         await store.close()
 
     asyncio.run(scenario())
+
+
+def test_a_client_cannot_claim_the_disk_for_a_small_volume():
+    greedy = m.Reserve(op=1, volume=bytes(16), size_bytes=MIB, room_bytes=2**62, level_bytes=0)
+    assert NEED < Promise.asked_in(greedy).room_bytes < 2**34
 
 
 def test_scratch_space_leaves_the_cache_its_share(tmp_path):

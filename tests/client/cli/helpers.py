@@ -25,7 +25,7 @@ class Cli:
         self.env = clean_environment() | {name: value for name, value in given.items() if value}
 
     def __call__(
-        self, *arguments: object, code: int = 0, **options: Any
+        self, *arguments: object, code: int = 0, warns: bytes = b"", **options: Any
     ) -> subprocess.CompletedProcess[bytes]:
         if "input" not in options:
             options.setdefault("stdin", subprocess.DEVNULL)
@@ -40,7 +40,7 @@ class Cli:
         )
         assert done.returncode == code, done.stderr.decode()
         assert b"Traceback" not in done.stderr
-        assert code or not done.stderr
+        assert warns in done.stderr if warns else code or not done.stderr
         return done
 
     @contextlib.contextmanager

@@ -14,7 +14,7 @@ def test_a_prompted_passphrase_is_asked_twice_and_the_size_rounds_up(tmp_path: P
 
     code, shown = cli.at_terminal(*arguments, answers=["sesame", "sesame"])
     assert code == 0
-    assert "hides nothing" in shown
+    assert "hides nothing" in shown and "passphrase is weak" in shown
     assert "sesame" not in shown
     status = json.loads(cli("status", "--json", "--passphrase-file", "-", input=b"sesame").stdout)
     assert (status["size"], status["block_size"], status["local"]) == (733 * 2048, 2048, True)

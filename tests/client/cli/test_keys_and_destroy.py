@@ -19,7 +19,7 @@ def test_a_one_cloud_volume_from_init_through_passwd_to_destroy(tmp_path: Path) 
     wrapped = read_sealed(key)[1].model_dump()
     assert (wrapped["memory_kib"], wrapped["passes"]) == (65_536, 3)
 
-    cli("key", "--json", "passwd", "--new-passphrase-file", "-", input=b"new\r\n")
+    cli("key", "--json", "passwd", "--new-passphrase-file", "-", input=b"new\r\n", warns=b"weak")
     with pytest.raises(WrongPassphraseError):
         Volume.inspect(cli.folder, passphrase=PASSPHRASE)
     assert b"none: if this folder is lost" in renewed("status").stdout

@@ -42,7 +42,7 @@ def obtain(
     if new and _is_weak(passphrase):
         warn(
             "warning: this passphrase is weak, and whoever gets the folder or a recovery file can "
-            "guess at it for ever. Choose five random words: `twinveil key passwd` changes it"
+            "guess at it for ever. Five random words make a strong one"
         )
     return passphrase
 
