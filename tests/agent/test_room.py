@@ -107,6 +107,12 @@ def test_no_change_outgrows_the_disk_and_the_volume_still_opens_on_a_smaller_one
     small.resize(size / 2)
     with Volume.open(volume.path, passphrase=PASSPHRASE) as again:
         assert again.pread(0, 4) == b"kept"
+    small.stop()
+    (small.store / ".reserve").unlink()  # as an earlier release leaves it
+    small.resize(40 * MIB)
+    small.start()
+    Volume.open(volume.path, passphrase=PASSPHRASE).close(check=True)
+    assert 15 * MIB < free_bytes(small.disk) < 25 * MIB
 
 
 def test_an_agent_gets_no_more_partitions_than_fit(trio, create, tmp_path):
@@ -145,7 +151,7 @@ def test_all_can_be_read_and_destroyed_after_something_else_fills_the_disk(trio,
     small.fill()
     with Volume.open(volume.path, passphrase=PASSPHRASE, timeout=20) as again:
         problems = [x.problem for x in again.diagnose().findings if x.problem]
-    assert len(problems) == 1 and "the disk is full" in problems[0]
+    assert len(problems) == 1 and "the disk is too full" in problems[0]
     assert events(small, "disk full")
 
 

@@ -87,7 +87,7 @@ class Room:
         await self.tend()
         if self._lacking_bytes:
             raise StoreError(
-                f"the disk is full, and the agent is using up its reserve: free at least "
+                f"the disk is too full for the agent's reserve: free at least "
                 f"{format_size(self._lacking_bytes)}, or copy your data out"
             )
 
@@ -95,8 +95,9 @@ class Room:
         promises, stored = await self._survey()
         unused = {x: max(0, promises[x].room_bytes - stored[x]) for x in promises}
         backed = sum(min(unused[x], _RESERVE_PER_STORED * stored[x]) for x in promises)
-        wanted = min(sum(unused.values()), backed + _LEAST_RESERVE_BYTES) + self._scratch(promises)
-        lacking = await self._store.keep_reserve(max(wanted, LAST_BYTES) if promises else 0)
+        owed, scratch = sum(unused.values()), self._scratch(promises)
+        wanted = max(LAST_BYTES, min(owed, backed + _LEAST_RESERVE_BYTES) + scratch)
+        lacking = await self._store.keep_reserve(wanted if promises else 0, owed + scratch)
         if lacking and not self._lacking_bytes:
             log.warning("disk full", extra={"detail": f"the reserve lacks {format_size(lacking)}"})
         self._lacking_bytes = lacking

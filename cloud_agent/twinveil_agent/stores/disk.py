@@ -93,10 +93,10 @@ class DiskStore:
         """The disk's id, its free bytes, and those that the reserve holds."""
         return await self._run(self._space)
 
-    async def keep_reserve(self, size_bytes: int) -> int:
+    async def keep_reserve(self, size_bytes: int, promised_bytes: int = 0) -> int:
         """Hold so much of the disk for later writes. Returns how much of that it does not have."""
         await self._run(self._check_mounted)
-        return await self._run(self.reserve.resize, size_bytes)
+        return await self._run(self.reserve.resize, size_bytes, promised_bytes)
 
     def shares_disk_with(self, path: Path) -> bool:
         """It blocks. Neither folder need exist yet."""

@@ -29,7 +29,7 @@ class Reserve:
     def __init__(self, folder: str) -> None:
         self._folder = folder
         self._path = f"{folder}/.reserve"
-        self._wanted_bytes = 0
+        self._target_bytes = 0
         self._is_short = False
         self._is_checked = False
         self._spending = threading.Lock()  # so that what one write is given is not taken back
@@ -40,10 +40,17 @@ class Reserve:
         except OSError:
             return 0
 
-    def resize(self, wanted_bytes: int) -> int:
-        """Returns how many of those bytes the disk does not have."""
-        self._wanted_bytes = wanted_bytes
-        if wanted_bytes or self.size_bytes():
+    def resize(self, wanted_bytes: int, promised_bytes: int) -> int:
+        """Returns how much of what is wanted the disk does not have.
+
+        On a disk that cannot keep the promises anyway, it grows into only half of the space, so as
+        not to be what fills it.
+        """
+        size_bytes = self.size_bytes()
+        space_bytes = size_bytes + self._free_bytes()
+        fair_bytes = space_bytes if promised_bytes <= space_bytes else space_bytes // 2
+        self._target_bytes = min(wanted_bytes, max(self._target_bytes, size_bytes, fair_bytes))
+        if wanted_bytes or size_bytes:
             with contextlib.suppress(OSError), self._opened(os.O_CREAT) as fd:
                 status = os.fstat(fd)
                 # A copy of the store may have made it sparse, and then it holds nothing.
@@ -52,9 +59,8 @@ class Reserve:
                 self._is_checked = True
             with self._spending:
                 self._grow()
-        lacking_bytes = wanted_bytes - self.size_bytes()
-        self._is_short = lacking_bytes > 0
-        return max(0, lacking_bytes - self._free_bytes()) if self._is_short else 0
+        self._is_short = self.size_bytes() < self._target_bytes
+        return max(0, wanted_bytes - space_bytes)
 
     def take_back(self) -> None:
         """Call at once after a deletion, or whatever is filling the disk gets that space too."""
@@ -96,7 +102,7 @@ class Reserve:
             while time.monotonic() < deadline:
                 with self._opened(0) as fd:
                     size = os.fstat(fd).st_size
-                    step = min(self._wanted_bytes - size, self._free_bytes())
+                    step = min(self._target_bytes - size, self._free_bytes())
                     if step <= 0:
                         return
                     _allocate(fd, size, min(step, _STEP_BYTES))

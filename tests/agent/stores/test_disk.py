@@ -25,6 +25,7 @@ def write_half(fd, data, write_all=files.write_all):
 files.write_all = write_half
 asyncio.run(open_store(sys.argv[1]).create(sys.argv[2], b"data"))
 """
+from twinveil_protocol.support import durable
 
 
 @run_async
@@ -51,7 +52,7 @@ async def test_the_file_is_synced_before_it_is_visible_and_its_folders_after(
 ) -> None:
     path = tmp_path / "a/b"
     synced = []
-    monkeypatch.setattr(files, "sync", lambda fd: synced.append((os.fstat(fd), path.exists())))
+    monkeypatch.setattr(durable, "sync", lambda fd: synced.append((os.fstat(fd), path.exists())))
     async with closing(open_store(tmp_path.as_uri())) as store:
         await store.create("a/b", b"x")
     inodes = [(status.st_ino, visible) for status, visible in synced]
