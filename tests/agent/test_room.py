@@ -142,14 +142,14 @@ def test_all_can_be_read_and_destroyed_after_something_else_fills_the_disk(trio,
     small.fill()
     small.start()
     for _ in range(2):
-        with Volume.open(volume.path, passphrase=PASSPHRASE, timeout=20) as again:
+        with Volume.open(volume.path, passphrase=PASSPHRASE) as again:
             assert again.pread(0, SIZE) == data
             again.close(check=True)
         small.fill()
     small.resize(2 * NEED - 2 * MIB)
     (small.store / ".reserve").write_bytes(bytes(2 * MIB))  # all but used up
     small.fill()
-    with Volume.open(volume.path, passphrase=PASSPHRASE, timeout=20) as again:
+    with Volume.open(volume.path, passphrase=PASSPHRASE, connect=False) as again:
         problems = [x.problem for x in again.diagnose().findings if x.problem]
     assert len(problems) == 1 and "the disk is too full" in problems[0]
     assert events(small, "disk full")

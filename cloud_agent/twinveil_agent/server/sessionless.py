@@ -30,9 +30,9 @@ async def answer(
         case m.Ping():
             pass
         case m.Probe():
-            await probe(registry.store)
             if room is not None:
                 await room.check_reserve()
+            await probe(registry.store)
         case m.Reserve():
             await check_quota(
                 registry, client, settings.quota_bytes, order.volume, order.size_bytes

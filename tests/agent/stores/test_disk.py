@@ -11,6 +11,7 @@ import pytest
 from tests.agent.stores.helpers import closing, run_async
 from twinveil_agent.stores import Range, StoreError, files, open_store
 from twinveil_agent.stores.threads import StoreThreads
+from twinveil_protocol.support import durable
 
 STALLED_WRITER = """
 import asyncio, sys
@@ -25,7 +26,6 @@ def write_half(fd, data, write_all=files.write_all):
 files.write_all = write_half
 asyncio.run(open_store(sys.argv[1]).create(sys.argv[2], b"data"))
 """
-from twinveil_protocol.support import durable
 
 
 @run_async
