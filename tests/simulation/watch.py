@@ -67,7 +67,8 @@ class Watch:
             self._plan((order.partition, order.number, order.build, "keep"), order.keep)
             self._keep(order.partition, order.number, order.build, order.keep)
         elif isinstance(order, m.ExpectPiece):
-            self._plan((order.checkpoint, order.index, "piece"), order.digest)
+            if order.checkpoint >> 32:  # a lower id is the secret that proves a shared store
+                self._plan((order.checkpoint, order.index, "piece"), order.digest)
             self._payloads[target][order.op] = None
         elif isinstance(order, m.Chunk) and (progress := self._payloads[target][order.op]):
             self._chunk(progress, order.data)
