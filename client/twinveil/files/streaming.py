@@ -8,6 +8,7 @@ from typing import Self
 
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.entries import Content, File, new_file
+from twinveil.files.catalogue.guard import VolumeGuard
 from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
 from twinveil.files.contents import DamagedFileError, Writer, damaged, read_content
@@ -58,9 +59,13 @@ class IncomingFile:
             raise ValueError("a file must be closed before it is committed")
         return self._content
 
-    async def commit(self) -> None:
+    async def commit(self, guard: VolumeGuard | None = None) -> None:
+        """Without a guard, the last writer wins, as for any file that a program opens."""
         async with self._catalogue.editing() as edit:
-            edit.put(self._path, new_file(self._finished()), exclusive=self._exclusive)
+            if guard is None:
+                edit.put(self._path, new_file(self._finished()), exclusive=self._exclusive)
+            else:
+                guard.put(edit, self._path, new_file(self._finished()))
 
     async def close(self, failure: BaseException | None = None) -> None:
         async with self._busy:
@@ -82,8 +87,10 @@ async def put_stream(
 ) -> None:
     """`read` gives nothing at the end. `size_bytes` lets a full volume fail at once.
 
-    `confirm` runs last before the commit, and prevents it by raising.
+    `confirm` runs last before the commit, and prevents it by raising. Raises ConflictError if
+    another writer has changed `path` meanwhile.
     """
+    guard = VolumeGuard({path: catalogue.tree.find(path)})
     file, failure = IncomingFile(catalogue, path, pad_to_bytes, size_bytes), None
     try:
         while data := await read():
@@ -91,7 +98,7 @@ async def put_stream(
         await file.finish()
         if confirm is not None:
             await confirm()
-        await file.commit()
+        await file.commit(guard)
     except BaseException as error:
         failure = error
         raise

@@ -34,8 +34,9 @@ def exclusions(
     if settings.passphrase_file == STANDARD_STREAM and STANDARD_STREAM in (files or ()):
         raise ValueError("standard input cannot carry both the passphrase and the patterns")
     lines = [line for file in files or () for line in _lines(file)]
+    typed = [os.fsencode(x).decode(errors="surrogateescape") for x in patterns or ()]
     # Only a file has comments.
-    return Exclusions(lines + ["\\" * x.startswith("#") + x for x in patterns or ()])
+    return Exclusions(lines + ["\\" * x.startswith("#") + x for x in typed])
 
 
 def _lines(file: str) -> list[str]:

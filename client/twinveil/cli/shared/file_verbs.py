@@ -1,5 +1,6 @@
 """What the verbs for files share."""
 
+import contextlib
 import os
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from twinveil.cli.shared.streams import Sink
 from twinveil.cli.terminal.failures import PartialResultError
 from twinveil.cli.terminal.output import warn
 from twinveil.cli.terminal.progress import progress
+from twinveil.files.local.own_places import OwnPlaceError, OwnPlaces
 from twinveil_protocol.support.human import format_size, printable
 
 if TYPE_CHECKING:
@@ -28,10 +30,14 @@ Recursive = Annotated[
 
 
 def refuse_inside(volume_folder: Path, destination: str) -> None:
-    if Path(os.path.realpath(destination)).is_relative_to(os.path.realpath(volume_folder)):
-        raise ValueError(
-            f"{destination} is inside the volume's folder, where it could replace its state"
-        )
+    with contextlib.closing(OwnPlaces(volume_folder)) as own:
+        try:
+            own.refuse_inside(destination)
+        except OwnPlaceError:
+            raise ValueError(
+                f"{destination} is inside the volume's folder, or on a mount of the volume, "
+                "where a copy could replace the volume's own data"
+            ) from None
 
 
 def with_files(

@@ -49,7 +49,7 @@ def sync(
     checksum: Annotated[bool, _flag("Compare contents, not times.", "--checksum", "-c")] = False,
     dry_run: Annotated[bool, _flag("List the changes; make none.", "--dry-run", "-n")] = False,
     verbose: Annotated[bool, _flag("List the changes.", "--verbose", "-v")] = False,
-    yes: Annotated[bool, _flag("Delete even if SRC is empty or missing.", "--yes", "-y")] = False,
+    yes: Annotated[bool, _flag("Delete even if SRC holds no file.", "--yes", "-y")] = False,
     exclude: Exclude = None,
     exclude_from: ExcludeFrom = None,
     pad_to: PadTo = 0,
@@ -76,7 +76,7 @@ def sync(
         catalogue.keep_still()  # the plan is for one version of the tree
         with progress("Comparing", None):
             plan = await make_plan(catalogue, source, destination, options, report)
-        if plan.deletes and plan.extras and plan.source_is_empty and not (yes or dry_run):
+        if plan.empties and not (yes or dry_run):
             await _confirm(source, destination, len(plan.extras))
         await _carry_out(catalogue, plan, report, dry_run)
 
@@ -100,7 +100,7 @@ async def _after_any_load(catalogue: "Catalogue", may_resume: bool) -> "Catalogu
 
 async def _confirm(source: str, destination: str, names: int) -> None:
     doomed = f"{counted(names, 'name')} from {destination}"
-    danger = f"{source} is empty or missing, so --delete would delete {doomed}"
+    danger = f"{source} is missing or holds no file, so --delete would delete {doomed}"
     if not os.isatty(0):
         raise ValueError(f"{danger}. Nothing was changed. To confirm that, give --yes")
     print(f"{printable(danger)}.\nGo on? [y/N]: ", end="", file=sys.stderr, flush=True)

@@ -1,7 +1,8 @@
 """The local side of a get: it makes files, folders and symlinks, and notes what goes wrong.
 
 Nothing is written outside the destination: folders are entered without following symlinks, and a
-file is written as a draft and then renamed, which replaces a link instead of following it.
+file is written as a draft and then renamed, which replaces a link instead of following it. A draft
+is first *whole*, then *sealed* (synced and closed), and then published through the guard.
 """
 
 import asyncio
@@ -11,14 +12,17 @@ import os
 import stat
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 
 from twinveil.files.catalogue.entries import ROOT, Content, Entry, File, Link
 from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.contents import damaged
-from twinveil.files.local.drafts import Draft, if_allowed, make_link, set_attributes, sync, unlock
+from twinveil.files.local.drafts import Draft, if_allowed, label_for, set_attributes, sync, unlock
 from twinveil.files.local.folders import Folders, LocalPath, cooperatively, is_descriptor_link
+from twinveil.files.local.guard import DiskGuard, RefusedError, Seen
+from twinveil.files.local.likeness import begins_with
 from twinveil.files.local.local_names import LocalNames
+from twinveil.files.local.sources import Found, look_at
 from twinveil.files.outcome import Outcome
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.workers import in_thread
@@ -36,20 +40,27 @@ class Wanted:
     path: VolumePath
     entry: Entry
     target: LocalPath
+    seen: Seen | None = None  # at the target. A plan that has not looked leaves that to `prepare`.
 
 
 class Delivery:
-    """The local side of one get. What goes wrong here is noted, and never raised."""
+    """The local side of one get. What goes wrong here is noted, and never raised.
+
+    Call `prepare` for each name, fill the arrivals, and then call `settle`, `finish` and `close`.
+    """
 
     def __init__(
-        self, folders: Folders, outcome: Outcome, advance: Callable[[int], object]
+        self, folders: Folders, block_size: int, outcome: Outcome, advance: Callable[[int], object]
     ) -> None:
         self._folders, self._outcome, self._advance = folders, outcome, advance
-        self._names = LocalNames(folders)
+        self._block_size = block_size
+        self._names, self._guard = LocalNames(folders), DiskGuard(folders, self._removed)
         self._made: list[Wanted] = []
         self._changed: dict[LocalPath, None] = {}  # folders with new names in them
         self._begun: set[Arrival] = set()
         self._whole: list[Arrival] = []
+        self._sealed: list[Arrival] = []
+        self._refused: list[tuple[Wanted, RefusedError]] = []
         self._unsynced_bytes = 0
 
     @contextlib.contextmanager
@@ -59,66 +70,79 @@ class Delivery:
         except OSError as error:
             self._outcome.problems.append(path.blamed_for(error))
 
-    def prepare(self, item: Wanted) -> "tuple[Content, Arrival] | None":
+    def prepare(self, item: Wanted) -> "Arrival | None":
         """Make a folder or a symlink, or the folders above a file."""
         if isinstance(item.entry, File):
-            arrival = Arrival(self, item)
+            arrival = Arrival(self, item, item.entry.content, item.target.parent)
             try:
                 if item.target.is_named and os.path.islink(bytes(item.target)):
                     self._names.claim(item.target, item.path)  # this get may have made it
-                    arrival.item = replace(item, target=_behind_link(str(item.target)))
-                self._names.make_folders(arrival.item.target.parent)
+                    item = replace(item, target=_behind_link(str(item.target)))
+                self._names.make_folders(item.target.parent)
+                arrival.item, arrival.folder = self._looked_at(item), item.target.parent
             except OSError as error:
                 arrival.error = error
-            return item.entry.content, arrival
+            return arrival
         with self.noting_problem(item.target):
             if isinstance(item.entry, Link):
                 self._make_link(item, item.entry)
             else:
                 self._make_folder(item)
-            self._count(item)
         return None
+
+    def _looked_at(self, item: Wanted) -> Wanted:
+        """A get replaces no folder, and nothing that it cannot look at."""
+        if item.seen is None:
+            with contextlib.suppress(OSError):
+                if not stat.S_ISDIR((found := look_at(self._folders, item.target)).st_mode):
+                    return replace(item, seen=(found,))
+        return item
 
     def _count(self, item: Wanted) -> None:
         self._changed[item.target.parent] = None
         self._outcome.count(item.entry)
 
+    def _removed(self, found: Found) -> None:
+        """Only a sync removes names."""
+
     def _make_link(self, item: Wanted, link: Link) -> None:
-        target = item.target
+        target, draft = item.target, Draft()
         self._names.make_folders(target.parent)
         if target.is_named and os.path.islink(str(target)):
-            if os.readlink(bytes(target)) == link.target:
-                return
-            raise OSError(errno.EEXIST, "A symlink that is named as DEST is never replaced")
-        is_new = self._names.claim(target, item.path)
-        parent = self._folders.enter(target.parent)
-        self._outcome.not_kept(target, make_link(parent, target.name, link.target, link.mtime_ns))
-        self._names.record(target, item.path, is_new)
+            if os.readlink(bytes(target)) != link.target:
+                raise OSError(errno.EEXIST, "A symlink that is named as DEST is never replaced")
+            self._count(item)
+            return
+        item = self._looked_at(item)
+        try:
+            lost = draft.create_link(self._folders.enter(target.parent), link.target, link.mtime_ns)
+            self._put_in_place(item, target.parent, draft, lost)
+        finally:
+            self._drop(draft, target.parent)
 
     def _make_folder(self, item: Wanted) -> None:
-        if not _has_own_mode(item):
+        if _has_own_mode(item):
+            self._names.make_folders(item.target, 0o700)
+            unlock(self._folders, item.target)
+            self._made.append(item)
+        else:
             self._names.make_folders(item.target)
-            return
-        self._names.make_folders(item.target, 0o700)
-        unlock(self._folders, item.target)
-        self._made.append(item)
+        self._count(item)
 
-    async def write(self, arrival: "Arrival", data: bytes, hole_bytes: int = 0) -> None:
-        self._advance(len(data) + hole_bytes)
-        if len(self._whole) >= _GROUP_FILES or (
-            self._whole and self._unsynced_bytes > _GROUP_BYTES
-        ):
-            await self.publish_whole()
+    def write(self, arrival: "Arrival", piece: bytes | int) -> None:
+        """Data, or the length of a hole."""
+        self._advance(piece if isinstance(piece, int) else len(piece))
         if arrival.error is not None:
             return
         try:
             if arrival not in self._begun:
                 self._begun.add(arrival)
-                arrival.draft.create(self._folders.enter(arrival.item.target.parent))
-            arrival.draft.write(data)
-            if hole_bytes:
-                arrival.draft.skip(hole_bytes)
-            self._unsynced_bytes += len(data)
+                arrival.draft.create(self._folders.enter(arrival.folder))
+            if isinstance(piece, int):
+                arrival.draft.skip(piece)
+            else:
+                arrival.draft.write(piece)
+                self._unsynced_bytes += len(piece)
         except OSError as error:
             arrival.error = error
             self._discard(arrival)  # at once, since the other files may need its room
@@ -132,31 +156,84 @@ class Delivery:
         else:
             self._whole.append(arrival)
 
-    async def publish_whole(self) -> None:
+    async def publish_if_due(self) -> None:
+        if self._sealed or self._group_is_full:
+            await self._publish_all()
+
+    @property
+    def _group_is_full(self) -> bool:
+        return len(self._whole) >= (1 if self._unsynced_bytes > _GROUP_BYTES else _GROUP_FILES)
+
+    async def _seal(self) -> None:
         whole, self._whole, self._unsynced_bytes = self._whole, [], 0
         errors = await _sync_all([arrival.draft.descriptor for arrival in whole])
         for arrival in whole:
-            with self.noting_problem(arrival.item.target):
-                if (error := errors.get(arrival.draft.descriptor)) is not None:
+            entry, draft = arrival.item.entry, arrival.draft
+            try:
+                if (error := errors.get(draft.descriptor)) is not None:
                     raise error
-                self._publish(arrival.item, arrival.draft)
+                arrival.lost = set_attributes(draft.descriptor, local_mode(entry), entry.mtime_ns)
+                draft.close()
+            except OSError as error:
+                self._outcome.problems.append(arrival.item.target.blamed_for(error))
+                self._discard(arrival)
+            else:
+                self._sealed.append(arrival)
+
+    async def _publish_all(self) -> None:
+        await self._seal()
+        sealed, self._sealed = self._sealed, []
+        for arrival in self._in_turn(sealed):
+            with self.noting_problem(arrival.item.target):
+                self._put_in_place(arrival.item, arrival.folder, arrival.draft, arrival.lost)
             self._discard(arrival)
 
-    def _publish(self, item: Wanted, draft: Draft) -> None:
-        entry, target = item.entry, item.target
-        lost = set_attributes(draft.descriptor, entry.mode & ~SET_ID, entry.mtime_ns)
-        is_new = self._names.claim(target, item.path)
-        draft.publish(self._folders.enter(target.parent), target.name)
+    def _in_turn(self, sealed: "list[Arrival]") -> "Iterator[Arrival]":
+        """A sync has work to do around each file that is published."""
+        return iter(sealed)
+
+    def _put_in_place(self, item: Wanted, folder: LocalPath, draft: Draft, lost: list[str]) -> None:
+        target, seen = item.target, item.seen or ()
+        is_new = self._names.claim(target, item.path, any(stat.S_ISDIR(x.st_mode) for x in seen))
+        try:
+            self._guard.replace(folder.below(draft.name), target, seen)
+        except RefusedError as error:
+            self._refused.append((item, error))
+            return
+        draft.exists = False
         self._names.record(target, item.path, is_new)
         self._outcome.not_kept(target, lost)
         self._count(item)
 
-    async def finish(self) -> None:
-        await self.publish_whole()
-        changed = list(self._changed)
+    async def settle(self) -> None:
+        """After this, each file that has come is durable under its name, or is a problem."""
+        await self._publish_all()
+        refused, self._refused, names_in = self._refused, [], cache(self._folders.names_in)
+        for item, error in refused:
+            with self.noting_problem(item.target):
+                # Another run may have been quicker. Its copy then stays, and is no conflict.
+                if not await self._has(item) or item.target.name not in names_in(
+                    item.target.parent
+                ):
+                    raise error
+                self._count(item)
+        changed, self._changed = list(self._changed), {}
         for start in range(0, len(changed), _GROUP_FILES):
             await self._sync_folders(changed[start : start + _GROUP_FILES])
-        # Last, since filling a folder changes its time, and its mode may forbid it.
+
+    async def _has(self, item: Wanted) -> bool:
+        try:
+            found, entry = look_at(self._folders, item.target), item.entry
+        except OSError:
+            return False
+        if isinstance(entry, File) and stat.S_ISREG(found.st_mode):
+            return found.size_bytes == entry.content.size_bytes and await begins_with(
+                self._folders, found, entry.content, self._block_size
+            )
+        return isinstance(entry, Link) and found.target == entry.target
+
+    async def finish(self) -> None:
+        """Last, since filling a folder changes its time, and its mode may forbid it."""
         async for item in cooperatively(reversed(self._made)):
             with self.noting_problem(item.target), self._folders.opened(item.target) as descriptor:
                 lost = set_attributes(descriptor, item.entry.mode, item.entry.mtime_ns)
@@ -176,12 +253,15 @@ class Delivery:
                     self._outcome.problems.append(opened[descriptor].blamed_for(error))
 
     def _discard(self, arrival: "Arrival") -> None:
-        with contextlib.suppress(OSError):
-            arrival.draft.close()
-        if arrival.draft.exists:
-            with contextlib.suppress(OSError):
-                arrival.draft.discard(self._folders.enter(arrival.item.target.parent))
+        self._drop(arrival.draft, arrival.folder)
         self._begun.discard(arrival)
+
+    def _drop(self, draft: Draft, folder: LocalPath) -> None:
+        with contextlib.suppress(OSError):
+            draft.close()
+        if draft.exists:
+            with contextlib.suppress(OSError):
+                draft.discard(self._folders.enter(folder))
 
     def close(self) -> None:
         for arrival in list(self._begun):
@@ -194,17 +274,29 @@ class Arrival:
 
     delivery: Delivery
     item: Wanted
-    draft: Draft = field(default_factory=Draft)
+    content: Content
+    folder: LocalPath  # of the draft
+    draft: Draft = field(init=False)
     error: OSError | None = None
+    lost: list[str] = field(default_factory=list)  # attributes that the disk did not keep
+
+    def __post_init__(self) -> None:
+        self.draft = Draft(label_for(self.item.target))
 
     async def write(self, data: bytes) -> None:
-        await self.delivery.write(self, data)
+        await self.delivery.publish_if_due()
+        self.delivery.write(self, data)
 
     async def skip(self, size_bytes: int) -> None:
-        await self.delivery.write(self, b"", size_bytes)
+        await self.delivery.publish_if_due()
+        self.delivery.write(self, size_bytes)
 
     def end(self, intact: bool) -> None:
         self.delivery.end(self, intact)
+
+
+def local_mode(entry: Entry) -> int:
+    return entry.mode & ~SET_ID
 
 
 def _has_own_mode(item: Wanted) -> bool:

@@ -126,4 +126,4 @@ def plan_get(
         first = claimed.setdefault(item.target, item.path)
         if first != item.path and not isinstance(item.entry, Folder):
             raise ValueError(f"{show(first)} and {show(item.path)} would both be {item.target}")
-    return items
+    return list({(item.path, item.target): item for item in items}.values())

@@ -31,13 +31,15 @@ async def download(
             if isinstance(item.entry, File):
                 stack.enter_context(catalogue.space.holding(item.entry.content))
         folders = stack.enter_context(contextlib.closing(Folders(catalogue.volume.path)))
-        delivery = stack.enter_context(contextlib.closing(Delivery(folders, outcome, advance)))
+        delivery = Delivery(folders, catalogue.volume.block_size, outcome, advance)
+        stack.callback(delivery.close)
         # Folders and symlinks are made before the first access, where they leave no gaps.
         arrivals = [x async for item in cooperatively(items) if (x := delivery.prepare(item))]
         async with Transfer(catalogue.volume, pad_to_bytes) as transfer:
             for _ in range(missing):
                 transfer.count_file(0)
-            for content, arrival in arrivals:
-                await read_content(transfer, content, arrival)
+            for arrival in arrivals:
+                await read_content(transfer, arrival.content, arrival)
+        await delivery.settle()
         await delivery.finish()
     await catalogue.end_as_a_put()

@@ -3,10 +3,13 @@
 Git asks about each name as it walks, and the last pattern that matches that very name decides.
 The patterns of `pathspec` also match all that is below a name, which gives other answers once `!`
 is used. So each pattern and each path gets one more segment, a mark that no name can contain.
+
+Names are read as UTF-8 in any locale. Unlike git, both sides are compared in Unicode's composed
+form, since `ä` as it is typed and `ä` as macOS may store it look the same.
 """
 
-import os
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
@@ -28,7 +31,7 @@ class Exclusions:
         self._excludes: list[bool] = []
         by_name, by_path = list[str](), list[str]()
         for pattern in patterns:
-            line = _TRAILING_SPACES.sub("", pattern)
+            line = _TRAILING_SPACES.sub("", _composed(pattern))
             glob = line.removeprefix("!")
             if line.startswith("#") or not glob.strip("/"):
                 continue
@@ -48,7 +51,7 @@ class Exclusions:
         """Ask only if no folder above it is excluded."""
         if not self._excludes:
             return False
-        text = os.fsdecode(b"/".join(path))
+        text = _composed(b"/".join(path).decode(errors="surrogateescape"))
         mark = _FOLDER_MARK if is_folder else _FILE_MARK
         matches = (
             self._by_name.match(text.rpartition("/")[2] + mark),
@@ -70,6 +73,10 @@ class Exclusions:
 
 
 NOTHING = Exclusions()
+
+
+def _composed(text: str) -> str:
+    return unicodedata.normalize("NFC", text)
 
 
 def _translate(glob: str) -> str:

@@ -13,6 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self, TypeVar
 
+from twinveil.files.local.own_places import OwnPlaceError, OwnPlaces
+
 T = TypeVar("T")
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
@@ -52,19 +54,19 @@ class LocalPath:
         return os.fsdecode(bytes(self))
 
     def blamed_for(self, error: OSError) -> OSError:
-        return OSError(error.errno, error.strerror, str(self))
+        kind = OwnPlaceError if isinstance(error, OwnPlaceError) else OSError
+        return kind(error.errno, error.strerror, str(self))
 
 
 class Folders:
     """Opens folders name by name. It keeps the last, since a walk asks for it again and again.
 
-    It refuses the volume's own folder: a get could replace the state, and a put would store a
-    torn copy of it.
+    It raises OwnPlaceError for the volume's own folder and mounts.
     """
 
     def __init__(self, volume_folder: Path) -> None:
-        self._volume_folder = os.path.realpath(os.fsencode(volume_folder))
-        self._volume_status = os.stat(volume_folder)
+        self._own = OwnPlaces(volume_folder)
+        self._anchor: bytes | None = None  # the last that was found to be in no such place
         self._last: tuple[LocalPath, int] | None = None
 
     def enter(self, path: LocalPath) -> int:
@@ -74,7 +76,7 @@ class Folders:
                 descriptor = self._step(self._last[1], path.name)
             else:
                 descriptor = self._from_anchor(path)
-            self.close()
+            self.forget()
             self._last = (path, descriptor)
         return self._last[1]
 
@@ -99,12 +101,13 @@ class Folders:
             raise _not_a_folder_error() from None
 
     def _check_anchor(self, anchor: bytes) -> None:
-        if (os.path.realpath(anchor) + b"/").startswith(self._volume_folder + b"/"):
-            raise _volume_folder_error()
+        if anchor != self._anchor:
+            self._own.refuse_inside(anchor)
+            self._anchor = anchor
 
     def _from_anchor(self, path: LocalPath) -> int:
         self._check_anchor(path.anchor)
-        descriptor = os.open(path.anchor, _PASSAGE)
+        descriptor = self._admit(os.open(path.anchor, _PASSAGE))
         for name in path.names:
             parent = descriptor
             try:
@@ -120,15 +123,25 @@ class Folders:
             if error.errno in (errno.ENOTDIR, errno.ELOOP):
                 raise _not_a_folder_error() from None
             raise
-        if os.path.samestat(os.fstat(descriptor), self._volume_status):
+        return self._admit(descriptor)
+
+    def _admit(self, descriptor: int) -> int:
+        try:
+            self._own.refuse(os.fstat(descriptor))
+        except BaseException:
             os.close(descriptor)
-            raise _volume_folder_error()
+            raise
         return descriptor
 
+    def forget(self) -> None:
+        """Find the next folder by its path again."""
+        last, self._last = self._last, None
+        if last is not None:
+            os.close(last[1])
+
     def close(self) -> None:
-        if self._last is not None:
-            os.close(self._last[1])
-            self._last = None
+        self.forget()
+        self._own.close()
 
 
 def is_descriptor_link(name: str) -> bool:
@@ -153,7 +166,3 @@ async def cooperatively(items: Iterable[T]) -> AsyncIterator[T]:
 
 def _not_a_folder_error() -> OSError:
     return OSError(errno.ENOTDIR, "A file or a symlink is where a folder should be")
-
-
-def _volume_folder_error() -> OSError:
-    return OSError(errno.EPERM, "The volume's own folder is left alone")

@@ -57,11 +57,13 @@ class LocalNames:
             return error
         return None
 
-    def claim(self, target: LocalPath, source: VolumePath) -> bool:
+    def claim(self, target: LocalPath, source: VolumePath, replaces_folder: bool = False) -> bool:
         """Call just before a file or a symlink takes its name. Returns whether the name is new."""
         if (status := self._status(target)) is None:
             return True
         if stat.S_ISDIR(status.st_mode):
+            if replaces_folder:
+                return False
             raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
         if not (stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode)):
             raise OSError(errno.EEXIST, "A pipe, a socket or a device is never replaced")
@@ -86,13 +88,13 @@ class LocalNames:
             return None
 
     def _note_spelling(self, path: LocalPath, is_new: bool) -> None:
-        self._spellings.setdefault((path.parent, _folded(path.name)), []).append(path.name)
+        self._spellings.setdefault((path.parent, folded(path.name)), []).append(path.name)
         if is_new and path.parent in self._listings:
             self._listings[path.parent].add(path.name)
 
     def _check_spelling(self, path: LocalPath) -> None:
         """For a name that the disk says is taken."""
-        for other in self._spellings.get((path.parent, _folded(path.name)), ()):
+        for other in self._spellings.get((path.parent, folded(path.name)), ()):
             if other != path.name and not {other, path.name} <= self._listing(path.parent):
                 text = f"The disk takes this name for {os.fsdecode(other)}, which was just copied"
                 raise OSError(errno.EEXIST, text)
@@ -110,12 +112,7 @@ def _identity(status: os.stat_result) -> tuple[int, ...]:
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def loosely(path: VolumePath) -> tuple[VolumePath, str]:
-    """The same for names in one folder that some disk takes for the same."""
-    return path[:-1], _folded(path[-1])
-
-
-def _folded(name: bytes) -> str:
+def folded(name: bytes) -> str:
     """The same for names that some disk takes for the same.
 
     Besides case and Unicode's spellings, Windows drops final dots and spaces, and HFS+ ignores

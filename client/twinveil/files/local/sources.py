@@ -30,16 +30,26 @@ class Found:
     mtime_ns: int
     size_bytes: int  # 0 unless it is a file
     target: bytes  # empty unless it is a symlink
-    is_sparse: bool = False
+    is_sparse: bool
+    is_linked: bool  # whether it has other hard links
+    stamp: int
 
     def is_still(self, status: os.stat_result) -> bool:
-        """For a file or a symlink."""
-        size_bytes = self.size_bytes + len(self.target)
-        return (stat.S_IFMT(self.st_mode), self.mtime_ns, size_bytes) == (
-            stat.S_IFMT(status.st_mode),
-            status.st_mtime_ns,
-            status.st_size,
-        )
+        """A folder is judged by what is in it, so here it need only be a folder."""
+        if stat.S_ISDIR(self.st_mode):
+            return stat.S_ISDIR(status.st_mode)
+        then = self.st_mode, self.mtime_ns, self.size_bytes + len(self.target), self.stamp
+        now = status.st_mode, status.st_mtime_ns, status.st_size, _stamp(status, self.is_linked)
+        return then == now
+
+
+def _stamp(status: os.stat_result, is_linked: bool) -> int:
+    """Tells a file from a successor with the same size and modification time.
+
+    The change time does so best, since FAT and some shares make up inode numbers. But it also
+    moves when another hard link is removed, as the copy itself may do.
+    """
+    return status.st_ino if is_linked else status.st_ctime_ns
 
 
 def look_at(folders: Folders, source: LocalPath) -> Found:
@@ -52,11 +62,13 @@ def look_at(folders: Folders, source: LocalPath) -> Found:
         target = os.readlink(source.name, dir_fd=parent) if kind == stat.S_IFLNK else b""
         if kind == stat.S_IFDIR:
             with folders.opened(source):
-                pass  # fsspec's own walk takes a folder that it may not list for an empty one
+                pass  # so that a folder which may not be listed is never taken for an empty one
     except OSError as error:
         raise source.blamed_for(error) from None
     size_bytes = status.st_size if kind == stat.S_IFREG else 0
-    return Found(source, status.st_mode, status.st_mtime_ns, size_bytes, target, is_sparse(status))
+    is_linked = status.st_nlink > 1
+    marks = is_sparse(status), is_linked, _stamp(status, is_linked)
+    return Found(source, status.st_mode, status.st_mtime_ns, size_bytes, target, *marks)
 
 
 def scan(

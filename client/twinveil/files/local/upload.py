@@ -5,15 +5,15 @@ import stat
 from collections.abc import Callable, Sequence
 
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.catalogue.edit import Edit
+from twinveil.files.catalogue.edit import ConflictError, Edit
 from twinveil.files.catalogue.entries import Link
+from twinveil.files.catalogue.guard import VolumeGuard
 from twinveil.files.catalogue.paths import VolumePath, show
 from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
 from twinveil.files.contents import Writer
 from twinveil.files.local.folders import Folders, cooperatively
 from twinveil.files.local.rereading import READ_BYTES
 from twinveil.files.local.sources import Found, LocalReader, blocks_needed
-from twinveil.files.local.sources import look_at as look_at
 from twinveil.files.outcome import Outcome
 from twinveil.files.transfer import Transfer
 
@@ -28,9 +28,11 @@ async def upload(
 ) -> None:
     """A file that cannot be read, or that changes, is a problem, and the rest is stored.
 
-    Such a file costs the accesses of a good one. Any error stores nothing.
+    So is one whose name another writer changes meanwhile. Each costs the accesses of a good one.
+    Any error stores nothing.
     """
     transfer = Transfer(catalogue.volume, pad_to_bytes)
+    guard = VolumeGuard({path: catalogue.tree.find(path) for path, _ in items})
     with contextlib.ExitStack() as stack:
         folders = stack.enter_context(contextlib.closing(Folders(catalogue.volume.path)))
         needs = [blocks_needed(folders, item, transfer.block_size) for _, item in items]
@@ -47,12 +49,19 @@ async def upload(
                         await _fill(writer, blocks * transfer.block_size - sent_bytes)
         async with catalogue.editing() as edit:
             async for path, item in cooperatively(items):
-                if not stat.S_ISREG(item.st_mode):
-                    enter(edit, path, item, exclusive)
+                if stat.S_ISREG(item.st_mode) and path not in reader.files:
+                    continue
+                if exclusive and not stat.S_ISDIR(item.st_mode):
+                    edit.make_way(path, exclusive=True)
+                try:
+                    if stat.S_ISREG(item.st_mode):
+                        guard.put(edit, path, reader.files[path])
+                    else:
+                        enter(guard, edit, path, item)
+                except ConflictError as error:
+                    outcome.problems.append(error)
+                else:
                     outcome.count(edit.entry(path))
-                elif path in reader.files:
-                    edit.put(path, reader.files[path], exclusive=exclusive)
-                    outcome.count(reader.files[path])
 
 
 async def _fill(writer: Writer, size_bytes: int) -> None:
@@ -66,21 +75,24 @@ async def _rehearse(
 ) -> Edit:
     taken: set[VolumePath] = set()
     async for path, item in cooperatively(items):
-        if not stat.S_ISDIR(item.st_mode):
-            if path in taken:
-                raise ValueError(f"two of the sources would both become {show(path)}")
-            taken.add(path)
-        if stat.S_ISREG(item.st_mode):
-            draft.put(path, PLANNED_FILE, exclusive=exclusive)
-        else:
-            enter(draft, path, item, exclusive)
+        if stat.S_ISDIR(item.st_mode):
+            draft.put_folder(path, stat.S_IMODE(item.st_mode), item.mtime_ns)
+            continue
+        if path in taken:
+            raise ValueError(f"two of the sources would both become {show(path)}")
+        taken.add(path)
+        entry = PLANNED_FILE if stat.S_ISREG(item.st_mode) else _link(item)
+        draft.put(path, entry, exclusive=exclusive)
     return draft
 
 
-def enter(edit: Edit, path: VolumePath, item: Found, exclusive: bool = False) -> None:
+def enter(guard: VolumeGuard, edit: Edit, path: VolumePath, item: Found) -> None:
     """A folder or a symlink."""
-    mode = stat.S_IMODE(item.st_mode)
     if stat.S_ISDIR(item.st_mode):
-        edit.put_folder(path, mode, item.mtime_ns)
+        guard.put_folder(edit, path, stat.S_IMODE(item.st_mode), item.mtime_ns)
     else:
-        edit.put(path, Link(mode, item.mtime_ns, item.target), exclusive=exclusive)
+        guard.put(edit, path, _link(item))
+
+
+def _link(item: Found) -> Link:
+    return Link(stat.S_IMODE(item.st_mode), item.mtime_ns, item.target)

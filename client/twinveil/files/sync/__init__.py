@@ -1,7 +1,8 @@
 """A sync: it makes a folder on one side match one on the other. Up is into the volume.
 
 First a plan is made, which changes nothing and makes no access. Then what needs no access is done,
-the other files follow in one padded transfer, and deleting comes last.
+the other files follow in one padded transfer, and deleting comes last. All that is replaced or
+deleted goes through a guard, which keeps the rule that `files.local` states.
 
 Start at `plan`, and then `up`.
 
@@ -14,6 +15,5 @@ Start at `plan`, and then `up`.
     sending      the files of a sync up, and their commits
     unfinished   the stored start of a file whose sync was interrupted
     down         out of the volume
-    staging      local drafts that outlast an interruption, or come from another name
-    deleting     deletes local names
+    renaming     an order in which local files can be renamed
 """

@@ -8,6 +8,7 @@ import contextlib
 import errno
 import os
 import stat
+from collections import Counter
 from collections.abc import Mapping
 
 from twinveil.files.catalogue.catalogue import Catalogue
@@ -16,10 +17,11 @@ from twinveil.files.catalogue.paths import VolumePath, names_a_folder, parse, pa
 from twinveil.files.local.delivery import SET_ID
 from twinveil.files.local.destinations import goes_inside
 from twinveil.files.local.folders import Folders, LocalPath, cooperatively
+from twinveil.files.local.local_names import folded
+from twinveil.files.local.own_places import OwnPlaceError
 from twinveil.files.local.sources import look_at
 from twinveil.files.sync.matching import find_twins
-from twinveil.files.sync.plan import Options, Pair, Plan, Report, is_below
-from twinveil.files.sync.staging import is_draft
+from twinveil.files.sync.plan import Options, Pair, Plan, Report, is_below, is_draft
 
 _STORABLE = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
 
@@ -72,7 +74,6 @@ class _Walk:
         self._catalogue, self._folders, self._plan, self._report = catalogue, folders, plan, report
         self._options = plan.options
         self._mode_bits = ~SET_ID if plan.options.down else ~0
-        self._volume_folder = os.stat(catalogue.volume.path)
         self._shared: list[Pair] = []  # folders to walk, whose name the source has
         self._extra: list[Pair] = []  # and those whose name it has not
         self._kept: set[VolumePath] = set()  # folders that hold something which must stay
@@ -83,7 +84,6 @@ class _Walk:
             self._extra += [top] * (plan.destination_kind(top) == stat.S_IFDIR)
         else:
             self._compare(top)
-            plan.source_is_empty = plan.source_kind(top) == stat.S_IFDIR
         while self._shared:
             await self._list(self._shared.pop())
         # Without deleting, the extras matter only as the old names of renamed files.
@@ -102,6 +102,8 @@ class _Walk:
             try:
                 with self._folders.opened(self._local(folder.path)) as descriptor:
                     names = sorted(map(os.fsencode, os.listdir(descriptor)))
+                    if self._options.down and self._options.delete:
+                        names = self._as_stored(folder.path, names, stored)
                     async for name in cooperatively(names):
                         self._look((*folder.path, name), descriptor, stored.get(name))
             except OSError as error:
@@ -110,6 +112,28 @@ class _Walk:
         async for name in cooperatively(sorted(stored.keys() - names)):
             self._add_stored((*folder.path, name), stored[name])
 
+    def _as_stored(
+        self, folder: VolumePath, names: list[bytes], stored: Mapping[bytes, Entry]
+    ) -> list[bytes]:
+        """Spell local names as the volume does, where the disk takes the two for the same.
+
+        Otherwise the old name would have to be deleted before its successor could be copied.
+        """
+        missing = {folded(name): name for name in sorted(stored.keys() - names, reverse=True)}
+        alike, spelled = Counter(map(folded, names if missing else ())), {}
+        for name in names if missing else ():
+            new = missing.get(key := folded(name))
+            if new is None or name in stored or alike[key] > 1:
+                continue
+            with contextlib.suppress(OSError):
+                old = look_at(self._folders, self._local((*folder, name)))
+                if old.is_still(os.lstat(bytes(self._local((*folder, new))))) and not any(
+                    self._options.excluded.cover((*folder, x), stat.S_ISDIR(old.st_mode))
+                    for x in (name, new)
+                ):
+                    spelled[name], self._plan.spellings[*folder, new] = new, old
+        return [spelled.get(name, name) for name in names]
+
     def _local(self, path: VolumePath) -> LocalPath:
         return self._plan.local_top.below(*path)
 
@@ -117,6 +141,8 @@ class _Walk:
         try:
             status = os.lstat(path[-1], dir_fd=parent)
         except OSError as error:
+            if self._options.down and isinstance(error, FileNotFoundError) and stored is None:
+                return  # as a draft that another run has just published
             if not self._excludes(path, stat.S_IFREG, stored):
                 self._fail(path, stored, error)
             return
@@ -132,12 +158,12 @@ class _Walk:
             and stored.content not in self._catalogue.suspects
         ):
             self._report.unchanged += 1
-            self._plan.source_is_empty = False
+            self._plan.source_kinds.add(stat.S_IFREG)
             return
         try:
             local = look_at(self._folders, self._local(path))
         except OSError as error:
-            is_left_alone = kind not in _STORABLE or os.path.samestat(status, self._volume_folder)
+            is_left_alone = kind not in _STORABLE or isinstance(error, OwnPlaceError)
             self._fail(path, stored, error, is_left_alone)
         else:
             self._add(Pair(path, local, stored))
@@ -180,11 +206,15 @@ class _Walk:
         if not (is_unwanted and (is_left_alone or not self._options.delete)):
             self._report.outcome.problems.append(self._local(path).blamed_for(error))
             self._plan.scan_failed |= not is_left_alone
+            self._plan.is_partial |= self._options.down
 
     def _add(self, pair: Pair) -> None:
-        if self._plan.source_kind(pair) is not None:
-            self._plan.source_is_empty = False
+        if (kind := self._plan.source_kind(pair)) is not None:
+            self._plan.source_kinds.add(kind)
             self._compare(pair)
+            return
+        if self._options.down and is_draft(pair.path[-1], pair.local_kind):
+            self._plan.leftovers.append(pair)
             return
         self._plan.extras.append(pair)
         if self._plan.destination_kind(pair) == stat.S_IFDIR:
@@ -228,3 +258,4 @@ class _Walk:
     def _block(self, path: VolumePath, reason: str) -> None:
         name = str(self._local(path)) if self._options.down else show(self._plan.stored_top + path)
         self._report.outcome.problems.append(OSError(errno.EEXIST, reason, name))
+        self._plan.is_partial = True

@@ -1,26 +1,26 @@
-"""A sync out of the volume."""
+"""A sync out of the volume. It is a get that also renames, resumes and deletes."""
 
 import contextlib
 import errno
 import os
 import stat
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 
 from twinveil.files.catalogue import block_map
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.catalogue.entries import MOST_FILE_BYTES, Content, Entry, File, Folder
+from twinveil.files.catalogue.entries import MOST_FILE_BYTES, Content, Entry, File, Folder, Link
 from twinveil.files.catalogue.paths import VolumePath
+from twinveil.files.codec import Comparison
 from twinveil.files.contents import read_content
-from twinveil.files.local.delivery import SET_ID, Arrival, Delivery, Wanted
-from twinveil.files.local.drafts import set_attributes
+from twinveil.files.local.delivery import Arrival, Delivery, Wanted, local_mode
+from twinveil.files.local.drafts import is_in_use, label_for, label_of, set_attributes, unlock
 from twinveil.files.local.folders import Folders, LocalPath, cooperatively
-from twinveil.files.local.local_names import loosely
+from twinveil.files.local.likeness import feed, pieces, sound_bytes
 from twinveil.files.local.rereading import READ_BYTES, changed_error
-from twinveil.files.local.sources import Found, opened
-from twinveil.files.sync import staging
-from twinveil.files.sync.deleting import Deleter, is_leftover
-from twinveil.files.sync.plan import Pair, Plan, Report, is_below
+from twinveil.files.local.sources import Found, look_at
+from twinveil.files.sync.plan import Pair, Plan, Report, is_below, is_draft
+from twinveil.files.sync.renaming import families
 from twinveil.files.sync.rounds import Rounds
 
 
@@ -38,10 +38,14 @@ def rehearse_down(plan: Plan, report: Report) -> None:
         if pair.clashes:
             report.deleted(pair.path, pair.local_kind)
         report.done(pair, pair.stored_kind or 0, _size_bytes(pair))
-    extras = [pair for pair in plan.extras if plan.options.delete and not is_leftover(pair)]
-    for pair in extras if plan.deletes else ():
-        report.deleted(pair.path, pair.local_kind)
-    report.undeleted = 0 if plan.deletes else len(extras)
+    clashes = {pair.path for pair in plan.changes if pair.clashes}
+    for pair in plan.extras if plan.options.delete else ():
+        if plan.deletes and (not plan.is_partial or is_below(pair.path, clashes)):
+            report.deleted(pair.path, pair.local_kind)
+        else:
+            report.undeleted += 1
+    for path, old in plan.spellings.items():
+        report.respelled(path, old)
 
 
 async def sync_down(
@@ -69,146 +73,234 @@ class _Down(Delivery):
         report: Report,
         advance: Callable[[int], object],
     ) -> None:
-        super().__init__(folders, report.outcome, advance)
+        super().__init__(folders, catalogue.volume.block_size, report.outcome, advance)
         self._catalogue, self._plan, self._report = catalogue, plan, report
-        self._block_size = catalogue.volume.block_size
-        self._deleter = Deleter(folders, report)
         self._pairs = {plan.stored_top + pair.path: pair for pair in plan.changes}
-        self._new_folders = {
-            x.path for x in plan.changes if x.stored_kind == stat.S_IFDIR and not x.twin
+        self._obstacles = plan.obstacles()
+        # A file gives way to a folder only with the first file in that, and these wait with it.
+        self._waiting = {pair: list[Pair]() for pair in self._obstacles.values()}
+        self._inside = defaultdict[VolumePath, list[Pair]](list)  # folders that give way to a file
+        clashes = {pair.path for pair in plan.changes if pair.clashes}
+        for pair in (*plan.extras, *plan.leftovers) if clashes else ():
+            for top in clashes.intersection(pair.path[:depth] for depth in range(len(pair.path))):
+                self._inside[top].append(pair)
+        self._leftovers = {
+            (x.local.source.parent, label_of(x.path[-1])): x.path[-1]
+            for x in sorted(plan.leftovers, key=lambda x: x.local.size_bytes if x.local else 0)
+            if x.local
         }
-        self._extras = [pair for pair in plan.extras if plan.deletes or is_leftover(pair)]
-        self._staged: dict[Pair, LocalPath] = {}
-        self._refused: set[VolumePath] = set()
+        self._taken: set[VolumePath] = set()  # new folders whose name belongs to another
+        self._gone: set[LocalPath] = set()  # old files that this run has removed or replaced
 
     async def run(self) -> None:
         """All that needs no access comes before the first one, where it leaves no gaps."""
         plan, problems = self._plan, self._outcome.problems
         known_problems = len(problems)
-        await self._open_folders()
-        await self._stage_renames()
-        await self._deleter.delete(self._in_the_way())
-        reads = [x async for pair in cooperatively(plan.changes) if (x := await self._make(pair))]
-        needs = [self._blocks_from(content, start) for content, start, _ in reads]
+        await self._make_folders()
+        done = await self._rename()
+        rest = (x for x in plan.changes if x not in done and not is_below(x.path, self._taken))
+        reads = [x async for pair in cooperatively(rest) if (x := await self._make(pair))]
+        filled = {self._obstacles.get(x.path) for x in plan.changes if isinstance(x.stored, File)}
+        for obstacle in [x for x in self._waiting if x not in filled]:
+            self._give_way(obstacle)
+        needs = [self._blocks_from(arrival.content, start) for arrival, start in reads]
         async with Rounds(self._catalogue.volume, plan.options, needs, self._end_round) as transfer:
-            for content, start, arrival in reads:
+            for arrival, start in reads:
+                content = arrival.content
                 await read_content(transfer, content, arrival, range(start, content.size_bytes))
-        await self.publish_whole()
+        await self.settle()
         # A file that could not be copied may be the new name of one that would be deleted.
-        failed = len(problems) > known_problems
-        await self._deleter.delete(x for x in self._extras if is_leftover(x) or not failed)
-        if plan.options.delete and (failed or not plan.deletes):
-            staying = (pair for pair in plan.extras if pair not in self._deleter.gone)
-            self._report.undeleted = sum(not is_leftover(pair) for pair in staying)
+        await self._delete(failed=plan.is_partial or len(problems) > known_problems)
         await self.finish()
 
     async def _end_round(self) -> None:
         await self._catalogue.end_as_a_put()
 
-    def _wanted(self, path: VolumePath, entry: Entry) -> Wanted:
-        return Wanted(self._plan.stored_top + path, entry, self._plan.local_top.below(*path))
+    def _local(self, path: VolumePath) -> LocalPath:
+        return self._plan.local_top.below(*path)
 
-    def _old_folder_above(self, path: VolumePath) -> VolumePath:
-        while (path := path[:-1]) and path in self._new_folders:
-            pass
-        return path
+    def _displaced(self, pair: Pair) -> list[Pair]:
+        """Those whose local side must go if this one is to take its name."""
+        return [self._obstacle(pair) or pair, *self._inside.get(pair.path, ())]
 
-    async def _open_folders(self) -> None:
+    def _wanted(self, pair: Pair, entry: Entry) -> Wanted:
+        seen = [x.local for x in (pair, *self._inside.get(pair.path, ())) if x.local is not None]
+        return Wanted(self._plan.stored_top + pair.path, entry, self._local(pair.path), seen)
+
+    # Folders
+
+    async def _make_folders(self) -> None:
         """Each in which something changes is made writable, until it gets its mode and time."""
         plan, tree = self._plan, self._catalogue.tree
-        paths = {pair.path[:-1] for pair in (*plan.changes, *self._extras) if pair.path}
+        paths = {x.path[:-1] for x in (*plan.changes, *plan.extras * plan.deletes) if x.path}
+        paths |= {path[:-1] for path in (*plan.spellings, *(x.path for x in plan.leftovers))}
         paths |= {x.path for x in plan.changes if x.stored_kind == stat.S_IFDIR}
-        async for path in cooperatively(sorted(paths - self._new_folders)):
-            if isinstance(folder := tree.find(plan.stored_top + path), Folder):
-                self.prepare(self._wanted(path, folder))
-
-    async def _stage_renames(self) -> None:
-        """Before any name is replaced, so that a swap loses nothing."""
-        renamed = [(x, x.twin) for x in self._plan.changes if x.twin and x.twin is not x]
-        uses, movable = Counter(twin for _, twin in renamed), set(self._extras)
-        async for pair, twin in cooperatively(renamed):
-            if (old := twin.local) is None or not isinstance(file := pair.stored, File):
+        async for path in cooperatively(sorted(paths)):
+            pair = self._pairs.get(plan.stored_top + path)
+            if not isinstance(folder := tree.find(plan.stored_top + path), Folder):
                 continue
-            name = staging.draft_name(self._plan.local_top.below(*pair.path))
-            draft = self._plan.local_top.below(*self._old_folder_above(pair.path), name)
-            uses[twin] -= 1
-            is_last = twin in movable and not uses[twin]
-            if is_last and staging.move_in(self._folders, old, draft):
-                self._deleter.note(twin)
-            elif not await staging.copy_in(
-                self._folders, old, draft, file.content, self._block_size
-            ):
-                pair.twin = None
-                continue
-            self._staged[pair] = draft
+            if pair is None or pair.twin is pair:
+                self.prepare(Wanted(plan.stored_top + path, folder, self._local(path)))
+            else:
+                self._make_or_defer(pair)
 
-    def _in_the_way(self) -> list[Pair]:
-        """Also names that a disk may take for a new one, which would go with them later."""
-        changes = self._plan.changes
-        new = {loosely(x.path) for x in changes if x.local is None and x.path}
-        clashes = [pair for pair in changes if pair.clashes]
-        tops = {pair.path for pair in clashes}
-        tops |= {x.path for x in self._extras if loosely(x.path) in new}
-        return clashes + [pair for pair in self._extras if is_below(pair.path, tops)]
+    def _obstacle(self, pair: Pair) -> Pair | None:
+        """The file that is still in the way of its folder."""
+        obstacle = self._obstacles.get(pair.path)
+        return obstacle if obstacle in self._waiting else None
 
-    async def _make(self, pair: Pair) -> tuple[Content, int, Arrival] | None:
-        """Do what needs no access. For a file that must be read, returns from where on."""
-        if (entry := pair.stored) is None or (pair.twin is pair and isinstance(entry, Folder)):
-            return None
-        item = self._wanted(pair.path, entry)
-        if pair.twin is pair and pair.local is not None and isinstance(entry, File):
-            with self.noting_problem(item.target):
-                self._update(pair, pair.local, entry)
-            return None
-        if not self._is_free(pair, item.target):
-            if (staged := self._staged.get(pair)) is not None:
-                with contextlib.suppress(OSError):
-                    os.unlink(staged.name, dir_fd=self._folders.enter(staged.parent))
-            return None
-        if (prepared := self.prepare(item)) is None:
-            return None
-        content, arrival = prepared
-        draft = item.target.parent.below(staging.draft_name(item.target))
-        if pair in self._staged:
-            with contextlib.suppress(OSError):  # then the draft is missing, which is reported
-                staging.move(self._folders, self._staged[pair], draft)
-            arrival.draft = staging.LastingDraft(draft.name, content.size_bytes)
-            self._advance(content.size_bytes)
-            await arrival.write(b"")
-            arrival.end(intact=True)
-            return None
-        start = await staging.sound_bytes(self._folders, draft, content, self._block_size)
-        arrival.draft = staging.LastingDraft(draft.name, start)
-        self._advance(start)
-        return content, start, arrival
-
-    def _is_free(self, pair: Pair, target: LocalPath) -> bool:
-        """A name that was not listed but is there belongs to another file, which must stay."""
-        if is_below(pair.path, self._refused):
-            return False
-        if pair.local is not None and not pair.clashes:
-            return True
-        try:
-            os.lstat(target.name, dir_fd=self._folders.enter(target.parent))
-        except OSError:
-            return True  # any cause but its absence shows when it is made
-        text = "The name is taken, perhaps by one that the disk does not tell apart from it"
-        self._outcome.problems.append(OSError(errno.EEXIST, text, str(target)))
-        self._refused.add(pair.path)
-        return False
-
-    def _update(self, pair: Pair, local: Found, file: File) -> None:
-        """If the disk cannot keep the mode or the time any better, the file counts as unchanged."""
-        with opened(self._folders, local.source) as descriptor:
-            if not local.is_still(os.fstat(descriptor)):
-                raise changed_error()
-            lost = set_attributes(descriptor, file.mode & ~SET_ID, file.mtime_ns)
-            status = os.fstat(descriptor)
-        self._outcome.not_kept(local.source, lost)
-        if local.is_still(status) and status.st_mode == local.st_mode:
-            self._report.unchanged += 1
+    def _make_or_defer(self, pair: Pair) -> None:
+        if (obstacle := self._obstacle(pair)) is None:
+            self._make_new(pair)
         else:
+            self._waiting[obstacle].append(pair)
+
+    def _give_way(self, obstacle: Pair) -> None:
+        for pair in self._waiting.pop(obstacle):
+            self._make_new(pair)
+
+    def _make_new(self, pair: Pair) -> None:
+        """A folder or a symlink. A folder that has appeared meanwhile will do."""
+        if pair.stored is None or is_below(pair.path, self._taken):
+            return
+        item = self._wanted(pair, pair.stored)
+        try:
+            if isinstance(pair.stored, Folder) and item.seen:
+                self._guard.remove(item.seen)
+            elif isinstance(pair.stored, Folder) and self._is_anothers(item.target):
+                text = "The name is taken, by one that the disk does not tell apart from it"
+                raise OSError(errno.EEXIST, text)
+        except OSError as error:
+            self._outcome.problems.append(item.target.blamed_for(error))
+            self._taken.add(pair.path)
+        else:
+            self.prepare(item)
+
+    def _is_anothers(self, target: LocalPath) -> bool:
+        is_there = os.path.lexists(bytes(target))
+        return is_there and target.name not in self._folders.names_in(target.parent)
+
+    # Files whose contents are on the disk already
+
+    async def _rename(self) -> set[Pair]:
+        """Returns those that need not be read from the volume."""
+        renames = [x for x in self._plan.changes if x.origin and not is_below(x.path, self._taken)]
+        uses, done = Counter(pair.origin for pair in renames), set[Pair]()
+        doomed = set(self._plan.extras * self._plan.deletes)
+        self._guard.heirs = dict.fromkeys(filter(None, map(_origin, self._plan.changes)), 0)
+        async for family in cooperatively(families(renames, self._displaced)):
+            async for pair in cooperatively(family):
+                origin, file = pair.origin, pair.stored
+                if origin is None or origin.local is None or not isinstance(file, File):
+                    continue
+                uses[origin] -= 1
+                is_last = origin in doomed and not uses[origin]
+                if (is_last and self._move(pair, origin.local, file)) or await self._copy(
+                    self._arrival(pair, file), origin.local
+                ):
+                    done.add(pair)
+                if self._group_is_full:
+                    await self._seal()
+            await self.publish_if_due()
+        await self.settle()
+        return done
+
+    def _move(self, pair: Pair, old: Found, file: File) -> bool:
+        """In one step, so that it has its old name or its new one. Returns whether it could."""
+        item = self._wanted(pair, file)
+        if item.seen or self._obstacle(pair):
+            return False
+        try:
+            lost = self._guard.alter(old, local_mode(file), file.mtime_ns, item.target)
+        except OSError:
+            return False
+        self._outcome.not_kept(item.target, lost)
+        self._advance(file.content.size_bytes)
+        self._count(item)
+        return True
+
+    async def _copy(self, arrival: Arrival, old: Found) -> bool:
+        """Fill a draft from a local file. Returns whether that still had the contents."""
+        comparison = Comparison(arrival.content, self._block_size)
+        self.write(arrival, b"")
+        with contextlib.suppress(OSError):
+            async with contextlib.aclosing(pieces(self._folders, old)) as reading:
+                async for piece in reading:
+                    feed(comparison, piece)
+                    self.write(arrival, piece)
+        if not comparison.same:
+            self._discard(arrival)
+            return False
+        arrival.end(intact=True)
+        return True
+
+    async def _update(self, pair: Pair, local: Found, file: File) -> None:
+        """If the disk cannot keep the mode or the time any better, the file counts as unchanged."""
+        if local.is_linked:
+            lost, kept = self._try_attributes(pair, file)
+        else:
+            lost = self._guard.alter(local, local_mode(file), file.mtime_ns)
+            kept = look_at(self._folders, local.source)
+        self._outcome.not_kept(local.source, lost)
+        if (kept.st_mode, kept.mtime_ns) == (local.st_mode, local.mtime_ns):
+            self._report.unchanged += 1
+        elif not local.is_linked:
             self._report.done(pair, stat.S_IFREG)
+        elif await self._copy(self._arrival(pair, file), local):  # its other names must not change
+            await self.publish_if_due()
+        else:
+            raise changed_error()
+
+    def _try_attributes(self, pair: Pair, file: File) -> tuple[list[str], Found]:
+        """Set them on an empty draft, to see what the disk makes of them."""
+        self.write(trial := self._arrival(pair, file), b"")
+        try:
+            if trial.error is not None:
+                raise trial.error
+            lost = set_attributes(trial.draft.descriptor, local_mode(file), file.mtime_ns)
+            return lost, look_at(self._folders, trial.folder.below(trial.draft.name))
+        finally:
+            self._discard(trial)
+
+    # The other files
+
+    async def _make(self, pair: Pair) -> tuple[Arrival, int] | None:
+        """Do what needs no access. For a file that must be read, returns from where on."""
+        if isinstance(pair.stored, Link):
+            self._make_or_defer(pair)
+        elif isinstance(pair.stored, File):
+            if pair.twin is not pair or pair.local is None:
+                return (arrival := self._arrival(pair, pair.stored)), await self._resume(arrival)
+            with self.noting_problem(pair.local.source):
+                await self._update(pair, pair.local, pair.stored)
+        return None
+
+    def _arrival(self, pair: Pair, file: File) -> Arrival:
+        """Its draft is beside the target, or beside the file that is in its folder's way."""
+        folder = self._local((self._obstacle(pair) or pair).path).parent
+        arrival = Arrival(self, self._wanted(pair, file), file.content, folder)
+        try:
+            self._names.make_folders(arrival.folder)
+        except OSError as error:
+            arrival.error = error
+        return arrival
+
+    async def _resume(self, arrival: Arrival) -> int:
+        """Take over a large draft that an earlier run left, as far as it matches the tags."""
+        name = self._leftovers.get((arrival.folder, label_for(arrival.item.target)))
+        if name is None or arrival.error or arrival.content.size_bytes <= READ_BYTES:
+            return 0
+        try:
+            if not arrival.draft.take_over(self._folders.enter(arrival.folder), name):
+                return 0
+            self._begun.add(arrival)
+            start = await sound_bytes(arrival.draft.descriptor, arrival.content, self._block_size)
+            arrival.draft.cut(start)
+        except OSError:
+            self._discard(arrival)
+            return 0
+        self._advance(start)
+        return start
 
     def _blocks_from(self, content: Content, start: int) -> int:
         if not start:
@@ -217,16 +309,81 @@ class _Down(Delivery):
             1 for _ in block_map.pointers(content.root, start // self._block_size, MOST_FILE_BYTES)
         )
 
+    # Publishing and deleting
+
+    def _in_turn(self, sealed: list[Arrival]) -> Iterator[Arrival]:
+        """A draft that is about to take its name is an heir already, or no swap could start."""
+        pairs = [self._pairs[arrival.item.path] for arrival in sealed]
+        hopeful = set(filter(_origin, pairs))
+        self._count_heirs(hopeful, 1)
+        while refused := {pair for pair in hopeful if not self._may_take_name(pair)}:
+            hopeful -= refused
+            self._count_heirs(refused, -1)
+        for pair, arrival in zip(pairs, sealed, strict=True):
+            if obstacle := self._obstacle(pair):
+                self._give_way(obstacle)
+            yield arrival
+            self._count_heirs(hopeful & {pair}, -1)
+
+    def _may_take_name(self, pair: Pair) -> bool:
+        old = self._displaced(pair)
+        try:
+            self._guard.check(self._local(old[0].path), [x.local for x in old if x.local])
+        except OSError:
+            return False
+        return True
+
+    def _count_heirs(self, pairs: Iterable[Pair], step: int) -> None:
+        for origin in filter(None, map(_origin, pairs)):
+            self._guard.heirs[origin] += step
+
     def _count(self, item: Wanted) -> None:
         super()._count(item)
+        self._gone.add(item.target)
         if (pair := self._pairs.get(item.path)) is not None:
+            self._count_heirs([pair], 1)
             self._report.done(pair, pair.stored_kind or 0, _size_bytes(pair))
+
+    def _removed(self, found: Found) -> None:
+        self._gone.add(found.source)
+        if not is_draft(found.source.name, kind := stat.S_IFMT(found.st_mode)):
+            self._report.deleted(found.source.names[len(self._plan.local_top.names) :], kind)
+
+    async def _delete(self, failed: bool) -> None:
+        plan, folders = self._plan, self._folders
+        for draft in (pair.local for pair in plan.leftovers if pair.local):
+            with contextlib.suppress(OSError):  # then it is at work, or the next run tries again
+                if not is_in_use(folders.enter(draft.source.parent), draft.source.name):
+                    self._guard.remove([draft])
+        extras = [x.local for x in plan.extras if x.local and x.local.source not in self._gone]
+        if plan.deletes and not failed:
+            for folder in (found for found in extras if stat.S_ISDIR(found.st_mode)):
+                with contextlib.suppress(OSError):  # if it matters, deleting will fail
+                    unlock(folders, folder.source)
+            async for found in cooperatively(reversed(extras)):
+                with self.noting_problem(found.source):
+                    self._guard.remove([found])
+        elif plan.options.delete:
+            self._report.undeleted = len(extras)
+        for path, old in reversed(plan.spellings.items()):
+            with self.noting_problem(old.source):
+                self._guard.respell(old.source, path[-1])
+                self._report.respelled(path, old)
+
+    def _discard(self, arrival: Arrival) -> None:
+        """A sealed draft stays if it is all that is left here of a renamed file."""
+        if arrival.draft.descriptor < 0 and _origin(self._pairs[arrival.item.path]) in self._gone:
+            arrival.draft.exists = False
+        super()._discard(arrival)
 
     def close(self) -> None:
         """After an interruption, the drafts of large files stay for the next run."""
-        for arrival in list(self._begun):
-            if _size_bytes(self._pairs[arrival.item.path]) > READ_BYTES:
-                self._begun.discard(arrival)
-                with contextlib.suppress(OSError):
-                    arrival.draft.close()
+        for arrival in self._begun:
+            arrival.draft.exists &= arrival.content.size_bytes <= READ_BYTES
         super().close()
+
+
+def _origin(pair: Pair) -> LocalPath | None:
+    """The old name of a renamed file, unless that is empty and so has nothing to lose."""
+    old = None if pair.origin is None else pair.origin.local
+    return old.source if old is not None and old.size_bytes else None

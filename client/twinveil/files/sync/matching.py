@@ -4,62 +4,23 @@ A local file is compared with the hash or the tags in the catalogue. Size and ti
 candidates for a rename: two different files can have both in common.
 """
 
-import asyncio
-import contextlib
 import hashlib
 import stat
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import Iterator
 
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.catalogue.entries import Content, File
-from twinveil.files.codec import DIGEST_BYTES, Comparison, zeros
+from twinveil.files.catalogue.entries import File
+from twinveil.files.codec import DIGEST_BYTES, zeros
 from twinveil.files.local.delivery import SET_ID
 from twinveil.files.local.folders import Folders, cooperatively
-from twinveil.files.local.rereading import READ_BYTES, Reading, changed_error
-from twinveil.files.local.sources import Found, opened
+from twinveil.files.local.likeness import begins_with, pieces
+from twinveil.files.local.sources import Found
 from twinveil.files.sync.plan import Pair, Plan, Report
 
 _FEW = 8  # candidates are tried one by one, since a wrong one usually shows in its first block
 
 _Stored = tuple[Pair, File]
-
-
-async def pieces(folders: Folders, local: Found) -> AsyncGenerator[bytes | int, None]:
-    """As `Reading.pieces`. Raises OSError unless the file is as it was when it was listed."""
-    with opened(folders, local.source) as descriptor:
-        if not local.is_still((reading := Reading(descriptor)).status):
-            raise changed_error()
-        for piece in reading.pieces():
-            yield piece
-            if local.size_bytes > READ_BYTES:
-                await asyncio.sleep(0)
-
-
-def feed(comparison: Comparison, piece: bytes | int) -> int:
-    """Returns the piece's length."""
-    if isinstance(piece, int):
-        comparison.skip(piece)
-        return piece
-    comparison.add(piece)
-    return len(piece)
-
-
-async def begins_with(folders: Folders, local: Found, content: Content, block_size: int) -> bool:
-    """False too if the file cannot be read, which shows again when it is copied."""
-    comparison, left_bytes = Comparison(content, block_size), content.size_bytes
-    try:
-        async with contextlib.aclosing(pieces(folders, local)) as reading:
-            async for piece in reading:
-                if not left_bytes:  # a file in /proc has more than it claims
-                    return local.size_bytes > content.size_bytes and comparison.same
-                piece = min(piece, left_bytes) if isinstance(piece, int) else piece[:left_bytes]
-                left_bytes -= feed(comparison, piece)
-                if comparison.differs:
-                    return False
-    except OSError:
-        return False
-    return comparison.same
 
 
 async def find_twins(catalogue: Catalogue, folders: Folders, plan: Plan, report: Report) -> None:

@@ -7,6 +7,7 @@ from typing import Literal
 
 from twinveil.files.catalogue.entries import Entry, File, Folder, Link
 from twinveil.files.catalogue.paths import VolumePath
+from twinveil.files.local.drafts import label_of
 from twinveil.files.local.exclusions import NOTHING, Exclusions
 from twinveil.files.local.folders import LocalPath
 from twinveil.files.local.sources import Found
@@ -48,6 +49,11 @@ class Pair:
         kinds = {self.local_kind, self.stored_kind} - {None}
         return len(kinds) == 2 and stat.S_IFDIR in kinds
 
+    @property
+    def origin(self) -> "Pair | None":
+        """The old name, if this is the new name of a renamed file."""
+        return None if self.twin is self else self.twin
+
 
 _KINDS: dict[type, int] = {File: stat.S_IFREG, Folder: stat.S_IFDIR, Link: stat.S_IFLNK}
 
@@ -61,18 +67,52 @@ class Plan:
     stored_top: VolumePath
     changes: list[Pair] = field(default_factory=list)  # that the source has, and that differ
     extras: list[Pair] = field(default_factory=list)  # that only the destination has
+    # Down only: local drafts of other runs, which go whether or not the sync deletes.
+    leftovers: list[Pair] = field(default_factory=list)
+    # Down only: names that the disk has in another spelling, which it takes for the same.
+    spellings: dict[VolumePath, Found] = field(default_factory=dict)
+    source_kinds: set[int | None] = field(default_factory=set)  # of all that the source has
     scan_failed: bool = False
-    source_is_empty: bool = True  # or missing
+    is_partial: bool = False  # whether some name of the source cannot be copied
 
     @property
     def deletes(self) -> bool:
         return self.options.delete and not self.scan_failed
+
+    @property
+    def empties(self) -> bool:
+        """Whether it deletes although the source is as bare as a disk that is not mounted.
+
+        That is, it deletes files where the source has none, or anything where that has nothing.
+        """
+        doomed = set(map(self.destination_kind, self.extras if self.deletes else ()))
+        return _worth(doomed) > _worth(self.source_kinds)
+
+    def obstacles(self) -> dict[VolumePath, Pair]:
+        """The files and symlinks that give way to a folder, by each changed path at or below it."""
+        found: dict[VolumePath, Pair] = {}
+        for pair in self.changes:
+            if pair.clashes and self.source_kind(pair) == stat.S_IFDIR:
+                found[pair.path] = pair
+            elif pair.path[:-1] in found:
+                found[pair.path] = found[pair.path[:-1]]
+        return found
 
     def source_kind(self, pair: Pair) -> int | None:
         return pair.stored_kind if self.options.down else pair.local_kind
 
     def destination_kind(self, pair: Pair) -> int | None:
         return pair.local_kind if self.options.down else pair.stored_kind
+
+
+def _worth(kinds: set[int | None]) -> list[bool]:
+    """Greater for a set with a more valuable kind in it."""
+    has_files = stat.S_IFREG in kinds
+    return [has_files, has_files or stat.S_IFLNK in kinds, bool(kinds)]
+
+
+def is_draft(name: bytes, kind: int | None) -> bool:
+    return kind in (stat.S_IFREG, stat.S_IFLNK) and label_of(name) is not None
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,6 +140,10 @@ class Report:
             self.changes.append(Change("rename", pair.path, kind, origin=pair.twin.path))
         elif kind != stat.S_IFDIR or _modes_differ(pair):
             self.changes.append(Change("update", pair.path, kind))
+
+    def respelled(self, path: VolumePath, old: Found) -> None:
+        origin = (*path[:-1], old.source.name)
+        self.changes.append(Change("rename", path, stat.S_IFMT(old.st_mode), origin=origin))
 
     def deleted(self, path: VolumePath, kind: int | None) -> None:
         self.changes.append(Change("delete", path, kind or 0))

@@ -25,7 +25,7 @@ class Sender:
         reader: LocalReader,
         options: Options,
         jobs: Sequence[Job],
-        enter: Callable[[Edit, Job, File], None],
+        enter: Callable[[Edit, Job, File], bool],
         loading: bool = False,
     ) -> None:
         self._catalogue, self._reader, self._jobs, self._enter = catalogue, reader, jobs, enter
@@ -94,7 +94,8 @@ class Sender:
                 while self._sent and self._sent[0][0] <= answered:
                     job = self._sent[0][1]
                     if job.path in reader.files:
-                        self._enter(edit, job, reader.files.pop(job.path))
+                        if not self._enter(edit, job, reader.files.pop(job.path)):
+                            reader.failed.add(job.path)
                     elif job.path not in reader.failed:
                         break  # it is still being read for the second time
                     is_kept = self._loading and job.path in reader.failed

@@ -3,24 +3,24 @@
 import contextlib
 import shutil
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 from twinveil import LoadError, VolumeFullError
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.catalogue.edit import Edit
-from twinveil.files.catalogue.entries import Content, File, full_mode
+from twinveil.files.catalogue.edit import ConflictError, Edit
+from twinveil.files.catalogue.entries import Content, Entry, File, full_mode
+from twinveil.files.catalogue.guard import VolumeGuard
 from twinveil.files.catalogue.paths import VolumePath
 from twinveil.files.catalogue.size_limit import PLANNED_FILE, require_fit
 from twinveil.files.loading import put_by_load
 from twinveil.files.local.folders import Folders, cooperatively
+from twinveil.files.local.likeness import begins_with
 from twinveil.files.local.sources import LocalReader, blocks_needed
 from twinveil.files.local.upload import enter
 from twinveil.files.sync import unfinished
-from twinveil.files.sync.matching import begins_with
-from twinveil.files.sync.plan import Plan, Report
+from twinveil.files.sync.plan import Pair, Plan, Report
 from twinveil.files.sync.room import Job, in_fitting_order
 from twinveil.files.sync.rounds import padded_total
 from twinveil.files.sync.sending import Sender
@@ -49,12 +49,15 @@ class SyncUp:
         return self
 
     async def _fit(self) -> None:
-        catalogue, report = self._catalogue, Report()
-        await self._begin(draft := catalogue.draft(), report)
+        catalogue, edits = self._catalogue, self._edits(Report())
+        await edits.begin(draft := catalogue.draft())
         self._jobs = in_fitting_order(catalogue, draft, self._jobs)
         async for job in cooperatively(self._jobs):
-            self._enter(draft, job, PLANNED_FILE, report)
+            edits.enter(draft, job, PLANNED_FILE)
         require_fit(catalogue.volume, draft, sum(job.blocks for job in self._jobs))
+
+    def _edits(self, report: Report) -> "_Edits":
+        return _Edits(self._plan, self._jobs, self._needs_room, report)
 
     @property
     def size_bytes(self) -> int:
@@ -63,11 +66,12 @@ class SyncUp:
         return sum(job.local.size_bytes for job in self._jobs) - stored_bytes
 
     async def rehearse(self, report: Report) -> None:
-        await self._begin(draft := self._catalogue.draft(), report)
+        edits = self._edits(report)
+        await edits.begin(draft := self._catalogue.draft())
         async for job in cooperatively(self._jobs):
             planned = replace(PLANNED_FILE.content, size_bytes=job.local.size_bytes)
-            self._enter(draft, job, replace(PLANNED_FILE, content=planned), report)
-        await self._finish(draft, report, failed=False)
+            edits.enter(draft, job, replace(PLANNED_FILE, content=planned))
+        await edits.finish(draft, failed=False)
 
     async def run(
         self,
@@ -75,20 +79,21 @@ class SyncUp:
         advance: Callable[[int], object] = lambda _: None,
         load_progress: Callable[[int, int], None] | None = None,
     ) -> None:
-        begun = False
+        begun, edits = False, self._edits(report)
 
         async def carry_out(catalogue: Catalogue, then: Callable[[], None] = lambda: None) -> None:
             nonlocal begun
             begun = True
             async with catalogue.editing() as edit:
-                await self._begin(edit, report)
+                await edits.begin(edit)
             then()
             with contextlib.closing(Folders(catalogue.volume.path)) as folders:
                 reader, options = LocalReader(folders, report.outcome, advance), self._plan.options
-                entering = partial(self._enter, report=report)
-                await Sender(catalogue, reader, options, self._jobs, entering, report.loaded).run()
+                await Sender(
+                    catalogue, reader, options, self._jobs, edits.enter, report.loaded
+                ).run()
             async with catalogue.editing() as edit:
-                await self._finish(edit, report, failed=bool(reader.failed))
+                await edits.finish(edit, failed=bool(reader.failed))
 
         async def by_load() -> bool:
             """False if another process has begun to use the volume first."""
@@ -130,50 +135,100 @@ class SyncUp:
         clouds_bytes = _DISK_FOR_LOCAL_CLOUDS * volume.size if volume.status().local else 0
         return shutil.disk_usage(volume.path).free >= _DISK_FOR_SPOOL * size_bytes + clouds_bytes
 
-    async def _begin(self, edit: Edit, report: Report) -> None:
+
+class _Edits:
+    """What one run, or one rehearsal, does to the catalogue. A refused change is a problem."""
+
+    def __init__(self, plan: Plan, jobs: list[Job], needs_room: bool, report: Report) -> None:
+        self._plan, self._jobs, self._needs_room, self._report = plan, jobs, needs_room, report
+        seen = {self._path(pair): pair.stored for pair in (*plan.changes, *plan.extras)}
+        self._guard = VolumeGuard(seen, self._removed)
+        self._obstacles = plan.obstacles()
+        # A file gives way to a folder only with the first file in that, and these wait with it.
+        self._waiting: dict[Pair | None, list[Pair]] = {}
+        self._failed = plan.is_partial
+
+    def _path(self, pair: Pair) -> VolumePath:
+        return self._plan.stored_top + pair.path
+
+    def _removed(self, path: VolumePath, entry: Entry) -> None:
+        self._report.deleted(path[len(self._plan.stored_top) :], stat.S_IFMT(full_mode(entry)))
+
+    @contextlib.contextmanager
+    def _noting_refusal(self) -> Iterator[None]:
+        try:
+            yield
+        except ConflictError as error:
+            self._report.outcome.problems.append(error)
+            self._failed = True
+
+    async def begin(self, edit: Edit) -> None:
         """All that needs no access. Renames are made together, so a swap loses nothing."""
         plan, resumed = self._plan, {job.path for job in self._jobs if job.start}
         if not plan.scan_failed:
             unfinished.drop_below(edit, () if self._needs_room else plan.stored_top, resumed)
-        if self._needs_room and plan.deletes:
-            await self._delete_extras(edit, report)
+        renames = [(pair, pair.origin) for pair in plan.changes if pair.origin is not None]
+        self._keep_stranded(edit, renames)
+        waiting = {self._obstacles.get(job.pair.path) for job in self._jobs if not self._needs_room}
+        waiting -= {None, *(self._obstacles.get(pair.path) for pair, _ in renames)}
         async for pair in cooperatively(plan.changes):
-            path, local, kind = plan.stored_top + pair.path, pair.local, pair.local_kind
-            if local is None or kind is None or (kind == stat.S_IFREG and pair.twin is None):
+            if pair.local_kind == stat.S_IFREG and pair.twin is None:
                 continue
-            if pair.clashes:
-                self._delete(edit, pair.path, report)
-            if pair.twin is not None and isinstance(old := pair.twin.stored, File):
-                edit.put(
-                    path, replace(old, mode=stat.S_IMODE(local.st_mode), mtime_ns=local.mtime_ns)
-                )
+            if (obstacle := self._obstacles.get(pair.path)) in waiting:
+                self._waiting.setdefault(obstacle, []).append(pair)
             else:
-                enter(edit, path, local)
-            report.done(pair, kind)
+                self._make(edit, pair)
+        if self._needs_room:
+            await self._delete_extras(edit)
 
-    def _enter(self, edit: Edit, job: Job, file: File, report: Report) -> None:
-        if job.pair.clashes:
-            self._delete(edit, job.pair.path, report)
-        edit.put(job.path, file)
-        report.done(job.pair, stat.S_IFREG, file.content.size_bytes)
+    def _keep_stranded(self, edit: Edit, renames: list[tuple[Pair, Pair]]) -> None:
+        """An old name stays if its new one is refused, which may strand the next in a chain."""
+        guard = self._guard
+        while True:
+            refused = (old for new, old in renames if not self._can_take_name(edit, new))
+            if not (stranded := set(map(self._path, refused)) - guard.stranded):
+                return
+            guard.stranded |= stranded
 
-    async def _finish(self, edit: Edit, report: Report, failed: bool) -> None:
+    def _can_take_name(self, edit: Edit, pair: Pair) -> bool:
+        return self._guard.allows(edit, self._path(self._obstacles.get(pair.path, pair)))
+
+    def _make(self, edit: Edit, pair: Pair) -> None:
+        if (local := pair.local) is None:
+            return
+        with self._noting_refusal():
+            if pair.twin is not None and isinstance(old := pair.twin.stored, File):
+                file = replace(old, mode=stat.S_IMODE(local.st_mode), mtime_ns=local.mtime_ns)
+                self._guard.put(edit, self._path(pair), file)
+            else:
+                enter(self._guard, edit, self._path(pair), local)
+            self._report.done(pair, stat.S_IFMT(local.st_mode))
+
+    def enter(self, edit: Edit, job: Job, file: File) -> bool:
+        """Returns whether the file has its name."""
+        for pair in self._waiting.pop(self._obstacles.get(job.pair.path), ()):
+            self._make(edit, pair)
+        with self._noting_refusal():
+            self._guard.put(edit, job.path, file)
+            self._report.done(job.pair, stat.S_IFREG, file.content.size_bytes)
+            return True
+        return False
+
+    async def finish(self, edit: Edit, failed: bool) -> None:
+        self._failed |= failed
+        if not self._needs_room:
+            await self._delete_extras(edit)
+
+    async def _delete_extras(self, edit: Edit) -> None:
         """A file that could not be sent may be the new name of one that would be deleted."""
         plan = self._plan
-        if plan.deletes and not failed:
-            await self._delete_extras(edit, report)
+        if plan.deletes and not self._failed:
+            async for pair in cooperatively(reversed(plan.extras)):
+                if edit.find(self._path(pair)) is not None:
+                    with self._noting_refusal():
+                        self._guard.remove(edit, self._path(pair))
         elif plan.options.delete:
-            report.undeleted = sum(bool(edit.find(plan.stored_top + x.path)) for x in plan.extras)
-
-    async def _delete_extras(self, edit: Edit, report: Report) -> None:
-        async for pair in cooperatively(self._plan.extras):
-            self._delete(edit, pair.path, report)
-
-    def _delete(self, edit: Edit, path: VolumePath, report: Report) -> None:
-        if (top := edit.find(self._plan.stored_top + path)) is not None:
-            for below, entry in edit.walk(top):
-                report.deleted(path + below, stat.S_IFMT(full_mode(entry)))
-            edit.remove(self._plan.stored_top + path, recursive=True)
+            self._report.undeleted = sum(bool(edit.find(self._path(x))) for x in plan.extras)
 
 
 async def _jobs(catalogue: Catalogue, plan: Plan) -> list[Job]:

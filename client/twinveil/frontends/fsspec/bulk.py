@@ -3,20 +3,28 @@
 import contextlib
 import os
 from collections.abc import Callable, Sequence
+from glob import has_magic
+from pathlib import Path
 from typing import Any
 
 from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
-from fsspec.implementations.local import make_path_posix  # type: ignore[import-untyped]
+from fsspec.implementations.local import (  # type: ignore[import-untyped]
+    LocalFileSystem,
+    make_path_posix,
+)
+from fsspec.utils import other_paths  # type: ignore[import-untyped]
 
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.files.catalogue.entries import File
 from twinveil.files.catalogue.paths import parse
 from twinveil.files.local.download import Wanted, download
 from twinveil.files.local.folders import Folders, LocalPath
-from twinveil.files.local.upload import look_at, upload
+from twinveil.files.local.own_places import OwnPlaceError, OwnPlaces
+from twinveil.files.local.sources import look_at
+from twinveil.files.local.upload import upload
 from twinveil.files.outcome import Outcome
 from twinveil.files.streaming import get_nothing
-from twinveil.frontends.fsspec.lookups import TreeView, volume_path
+from twinveil.frontends.fsspec.lookups import TreeView, strip_protocol, volume_path
 from twinveil.frontends.fsspec.moves import check_lengths
 
 Pairs = Sequence[tuple[str, str]]  # each a source and its target
@@ -38,6 +46,41 @@ class _Rehearsal:
     get_file = put_file = _note
 
 
+class _LocalDisk(LocalFileSystem):  # type: ignore[misc]
+    """To its walks, the volume's own folder and mounts are empty."""
+
+    cachable = False
+
+    def __init__(self, own: OwnPlaces) -> None:
+        super().__init__()
+        self._own = own
+
+    def ls(self, path: str, detail: bool = False, **options: Any) -> Any:
+        self._own.refuse_inside(path)
+        return super().ls(path, detail, **options)
+
+
+def _expand_put(
+    filesystem: Any, source: Any, target: Any, recursive: bool, maxdepth: int | None
+) -> tuple[list[str], list[str]]:
+    """As fsspec's `put` finds its sources and their targets, which it does by a walk of its own."""
+    several = not isinstance(source, str)
+    source = source if several else make_path_posix(source)
+    with contextlib.closing(OwnPlaces(Path(filesystem._credentials.folder))) as own:
+        found = _LocalDisk(own).expand_path(source, recursive, maxdepth)
+    if not (several or (recursive and maxdepth is None)):
+        found = [path for path in found if not (path.endswith("/") or os.path.isdir(path))]
+    if not found:
+        return [], []
+    if isinstance(target, list):
+        return found, other_paths(found, list(map(strip_protocol, target)))
+    if several or has_magic(source):
+        keeps_name = not several and len(found) == 1
+    else:
+        keeps_name = (target.endswith("/") or filesystem.isdir(target)) and not source.endswith("/")
+    return found, other_paths(found, strip_protocol(target), keeps_name, several)
+
+
 def rehearse(
     verb: Callable[..., None],
     filesystem: object,
@@ -51,6 +94,9 @@ def rehearse(
         check_lengths(source, target)
     rehearsal = _Rehearsal(filesystem)
     try:
+        are_lists = isinstance(source, list) and isinstance(target, list)
+        if verb is AbstractFileSystem.put and not are_lists:
+            source, target = _expand_put(filesystem, source, target, bool(recursive), maxdepth)
         verb(rehearsal, source, target, bool(recursive), maxdepth=maxdepth)
     except AssertionError:
         raise ValueError("a list of targets needs one for each file that is copied") from None
@@ -66,13 +112,16 @@ async def put_pairs(
     keep_links: bool,
     exclusive: bool,
 ) -> None:
+    outcome, items = Outcome(), []
     with contextlib.closing(Folders(catalogue.volume.path)) as folders:
-        items = [
-            (volume_path(target), look_at(folders, _local_source(source, keep_links)))
-            for source, target in pairs
-        ]
+        for source, target in pairs:
+            try:
+                found = look_at(folders, _local_source(source, keep_links))
+            except OwnPlaceError as error:
+                outcome.problems.append(error)
+            else:
+                items.append((volume_path(target), found))
     callback.set_size(sum(item.size_bytes for _, item in items))
-    outcome = Outcome()
     await upload(catalogue, items, outcome, pad_to_bytes, callback.relative_update, exclusive)
     outcome.raise_first_problem()
 

@@ -15,7 +15,7 @@ def prepare(name: str) -> Path:
     if not name:
         raise ValueError("DIR is empty: say where to mount the volume")
     folder = Path(os.path.realpath(os.path.expanduser(name)))
-    if _is_ours(folder):
+    if device_of(folder) is not None:
         if not _is_dead(folder):
             raise ValueError(f"a volume is already mounted on {name}")
         detach(folder)
@@ -41,10 +41,15 @@ def _is_dead(folder: Path) -> bool:
     return False
 
 
-def _is_ours(folder: Path) -> bool:
+def device_of(folder: Path) -> int | None:
+    """The device number of the volume that is mounted there, if any. It asks that mount nothing."""
     try:
-        mounts = [line.split(b" ") for line in Path("/proc/self/mounts").read_bytes().splitlines()]
+        lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
     except OSError:
-        return False
+        return None
     escaped = re.sub(rb"[ \t\n\\]", lambda x: b"\\%03o" % ord(x[0]), bytes(folder))
-    return any(fields[1:3] == [escaped, f"fuse.{SUBTYPE}".encode()] for fields in mounts)
+    for line in reversed(lines):
+        _, _, device, _, point, *_ = line.split(b" ")
+        if point == escaped and f" - fuse.{SUBTYPE} ".encode() in line:
+            return os.makedev(*map(int, device.split(b":")))
+    return None

@@ -10,6 +10,7 @@ from subprocess import DEVNULL
 from typing import Any
 
 from twinveil.files.catalogue.paths import show
+from twinveil.files.local.own_places import OwnPlaces
 from twinveil.files.opened.posix import PosixTree
 from twinveil.frontends.mount import binding, mount_point
 from twinveil.frontends.mount.operations import Operations
@@ -33,7 +34,12 @@ class Session:
         Only a second cancellation gives up what has not been flushed.
         """
 
+        own = OwnPlaces(self._operations.tree.catalogue.volume.path)
+
         def announce() -> None:
+            """Before the first call is answered, so no copy can get in unawares."""
+            if (device := mount_point.device_of(folder)) is not None:
+                own.mark_mount(device)
             self._loop.call_soon_threadsafe(ready)
 
         def name_seconds() -> float:
@@ -41,6 +47,7 @@ class Session:
 
         arguments = self._library, folder, read_only, self._call, announce, name_seconds
         serving = asyncio.create_task(in_thread(binding.serve, *arguments))
+        serving.add_done_callback(lambda _: own.close())
         retrying = asyncio.create_task(self._retry_flushes())
         try:
             try:

@@ -186,10 +186,10 @@ def test_exfat_loses_nothing_in_silence(verbs, empty_fs, tmp_path, monkeypatch, 
 def test_names_that_some_disk_confuses_are_compared():
     composed = "Ångström ǅ.txt"
     alike = [composed.upper(), unicodedata.normalize("NFD", composed), f"\u200c{composed}. "]
-    assert {local_names._folded(x.encode()) for x in alike} == {
-        local_names._folded(composed.encode())
+    assert {local_names.folded(x.encode()) for x in alike} == {
+        local_names.folded(composed.encode())
     }
-    assert local_names._folded(b"a") != local_names._folded(b"b")
+    assert local_names.folded(b"a") != local_names.folded(b"b")
 
 
 def test_look_alikes_stay_apart_on_a_disk_that_tells_them_apart(verbs, empty_fs, tmp_path):
