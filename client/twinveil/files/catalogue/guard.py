@@ -33,9 +33,12 @@ class VolumeGuard:
 
     def put(self, edit: Edit, path: VolumePath, entry: File | Link) -> None:
         """Another run may have been quicker. Its copy then stays, and is no conflict."""
-        if not self.allows(edit, path) and _is_copy(edit.find(path), entry):
-            return
-        self._check(edit, path)
+        try:
+            self._check(edit, path)
+        except ConflictError:
+            if _is_copy(edit.find(path), entry):
+                return
+            raise
         if edit.is_folder(path):
             self._take_out(edit, path)
         edit.put(path, entry)
@@ -53,7 +56,7 @@ class VolumeGuard:
     def _check(self, edit: Edit, path: VolumePath) -> None:
         """What has gone meanwhile is no obstacle, since it cannot be lost."""
         if (top := edit.find(path)) is None:
-            for depth in range(1, len(path)):
+            for depth in () if edit.is_folder(path[:-1]) else range(1, len(path)):
                 if isinstance(edit.find(path[:depth]), File | Link):
                     raise _refusal(path, "A file or a symlink is where a folder should be")
             return

@@ -70,7 +70,7 @@ class DiskGuard:
         """
         self._folders.forget()
         with opened(self._folders, file.source) as descriptor:
-            if file.is_linked or not file.is_still(os.fstat(descriptor)):
+            if file.links > 1 or not file.is_still(os.fstat(descriptor)):
                 raise _changed_error()
             if target is not None:
                 self.check(target, ())

@@ -31,25 +31,24 @@ class Found:
     size_bytes: int  # 0 unless it is a file
     target: bytes  # empty unless it is a symlink
     is_sparse: bool
-    is_linked: bool  # whether it has other hard links
-    stamp: int
+    ctime_ns: int
+    inode: int
+    links: int
 
     def is_still(self, status: os.stat_result) -> bool:
-        """A folder is judged by what is in it, so here it need only be a folder."""
+        """A folder is judged by what is in it, so here it need only be a folder.
+
+        The change time tells a file from a successor of the same size and time. The inode number
+        could not, since FAT and some shares make those up. But the change time also moves when
+        another hard link is removed, as the copy itself may do.
+        """
         if stat.S_ISDIR(self.st_mode):
             return stat.S_ISDIR(status.st_mode)
-        then = self.st_mode, self.mtime_ns, self.size_bytes + len(self.target), self.stamp
-        now = status.st_mode, status.st_mtime_ns, status.st_size, _stamp(status, self.is_linked)
-        return then == now
-
-
-def _stamp(status: os.stat_result, is_linked: bool) -> int:
-    """Tells a file from a successor with the same size and modification time.
-
-    The change time does so best, since FAT and some shares make up inode numbers. But it also
-    moves when another hard link is removed, as the copy itself may do.
-    """
-    return status.st_ino if is_linked else status.st_ctime_ns
+        then = self.st_mode, self.mtime_ns, self.size_bytes + len(self.target)
+        lost_a_link = status.st_nlink < self.links and status.st_ino == self.inode
+        return then == (status.st_mode, status.st_mtime_ns, status.st_size) and (
+            status.st_ctime_ns == self.ctime_ns or lost_a_link
+        )
 
 
 def look_at(folders: Folders, source: LocalPath) -> Found:
@@ -66,8 +65,7 @@ def look_at(folders: Folders, source: LocalPath) -> Found:
     except OSError as error:
         raise source.blamed_for(error) from None
     size_bytes = status.st_size if kind == stat.S_IFREG else 0
-    is_linked = status.st_nlink > 1
-    marks = is_sparse(status), is_linked, _stamp(status, is_linked)
+    marks = is_sparse(status), status.st_ctime_ns, status.st_ino, status.st_nlink
     return Found(source, status.st_mode, status.st_mtime_ns, size_bytes, target, *marks)
 
 

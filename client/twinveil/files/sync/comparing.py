@@ -16,6 +16,7 @@ from twinveil.files.catalogue.entries import ROOT, Entry, File, Folder, Link
 from twinveil.files.catalogue.paths import VolumePath, names_a_folder, parse, path_error, show
 from twinveil.files.local.delivery import SET_ID
 from twinveil.files.local.destinations import goes_inside
+from twinveil.files.local.drafts import label_for, label_of
 from twinveil.files.local.folders import Folders, LocalPath, cooperatively
 from twinveil.files.local.local_names import folded
 from twinveil.files.local.own_places import OwnPlaceError
@@ -46,8 +47,19 @@ async def make_plan(
             raise OSError(
                 errno.ENOENT, "No such file or folder" + " in the volume" * options.down, source
             )
+        if options.down and isinstance(top.stored, File):
+            plan.leftovers = _drafts_beside(folders, plan.local_top)
         await find_twins(catalogue, folders, plan, report)
     return plan
+
+
+def _drafts_beside(folders: Folders, file: LocalPath) -> list[Pair]:
+    """Those of a sync of one file, whose folder is not walked."""
+    try:
+        names = [x for x in folders.names_in(file.parent) if label_of(x) == label_for(file)]
+        return [Pair((), look_at(folders, file.parent.below(name)), None) for name in names]
+    except OSError:
+        return []
 
 
 def _tops(

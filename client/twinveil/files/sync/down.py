@@ -84,10 +84,10 @@ class _Down(Delivery):
         for pair in (*plan.extras, *plan.leftovers) if clashes else ():
             for top in clashes.intersection(pair.path[:depth] for depth in range(len(pair.path))):
                 self._inside[top].append(pair)
-        self._leftovers = {
-            (x.local.source.parent, label_of(x.path[-1])): x.path[-1]
-            for x in sorted(plan.leftovers, key=lambda x: x.local.size_bytes if x.local else 0)
-            if x.local
+        self._drafts = [pair.local for pair in plan.leftovers if pair.local]
+        self._largest_drafts = {
+            (found.source.parent, label_of(found.source.name)): found.source.name
+            for found in sorted(self._drafts, key=lambda found: found.size_bytes)
         }
         self._taken: set[VolumePath] = set()  # new folders whose name belongs to another
         self._gone: set[LocalPath] = set()  # old files that this run has removed or replaced
@@ -236,7 +236,7 @@ class _Down(Delivery):
 
     async def _update(self, pair: Pair, local: Found, file: File) -> None:
         """If the disk cannot keep the mode or the time any better, the file counts as unchanged."""
-        if local.is_linked:
+        if local.links > 1:
             lost, kept = self._try_attributes(pair, file)
         else:
             lost = self._guard.alter(local, local_mode(file), file.mtime_ns)
@@ -244,7 +244,7 @@ class _Down(Delivery):
         self._outcome.not_kept(local.source, lost)
         if (kept.st_mode, kept.mtime_ns) == (local.st_mode, local.mtime_ns):
             self._report.unchanged += 1
-        elif not local.is_linked:
+        elif local.links <= 1:
             self._report.done(pair, stat.S_IFREG)
         elif await self._copy(self._arrival(pair, file), local):  # its other names must not change
             await self.publish_if_due()
@@ -287,7 +287,7 @@ class _Down(Delivery):
 
     async def _resume(self, arrival: Arrival) -> int:
         """Take over a large draft that an earlier run left, as far as it matches the tags."""
-        name = self._leftovers.get((arrival.folder, label_for(arrival.item.target)))
+        name = self._largest_drafts.get((arrival.folder, label_for(arrival.item.target)))
         if name is None or arrival.error or arrival.content.size_bytes <= READ_BYTES:
             return 0
         try:
@@ -351,7 +351,7 @@ class _Down(Delivery):
 
     async def _delete(self, failed: bool) -> None:
         plan, folders = self._plan, self._folders
-        for draft in (pair.local for pair in plan.leftovers if pair.local):
+        for draft in self._drafts:
             with contextlib.suppress(OSError):  # then it is at work, or the next run tries again
                 if not is_in_use(folders.enter(draft.source.parent), draft.source.name):
                     self._guard.remove([draft])
