@@ -35,14 +35,14 @@ def meanwhile(rig, batch, command):
     rig.at_batch(batch, run)
 
 
-@pytest.mark.parametrize("second", ["ends", "is stopped"])
+@pytest.mark.parametrize("second", ["ends", "is stopped", "skips it"])
 def test_overlapping_runs_leave_each_others_drafts_alone(rig, second):
     write(rig.src, {"huge": noise(12 * BATCH * WIDTH)})
     rig.up()
 
     def join():
-        rig.kill_at_batch(6 if second == "is stopped" else 0)
-        rig.down(delete=True)
+        rig.kill_at_batch(2 if second == "is stopped" else 0)
+        rig.down(delete=True, exclude=["huge"] * (second == "skips it"))
 
     meanwhile(rig, 10, join)
     assert rig.down(delete=True)["problems"] == []
