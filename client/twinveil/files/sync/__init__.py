@@ -15,5 +15,6 @@ Start at `plan`, and then `up`.
     sending      the files of a sync up, and their commits
     unfinished   the stored start of a file whose sync was interrupted
     down         out of the volume
+    placing      when a local name changes hands
     renaming     an order in which local files can be renamed
 """

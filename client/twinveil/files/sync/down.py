@@ -1,43 +1,37 @@
 """A sync out of the volume. It is a get that also renames, resumes and deletes."""
 
 import contextlib
-import errno
-import os
 import stat
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable
 
 from twinveil.files.catalogue import block_map
 from twinveil.files.catalogue.catalogue import Catalogue
-from twinveil.files.catalogue.entries import MOST_FILE_BYTES, Content, Entry, File, Folder, Link
-from twinveil.files.catalogue.paths import VolumePath
+from twinveil.files.catalogue.entries import MOST_FILE_BYTES, Content, File, Folder, Link
 from twinveil.files.codec import Comparison
 from twinveil.files.contents import read_content
-from twinveil.files.local.delivery import Arrival, Delivery, Wanted, local_mode
+from twinveil.files.local.delivery import Arrival, Wanted, local_mode
 from twinveil.files.local.drafts import is_in_use, label_for, label_of, set_attributes, unlock
-from twinveil.files.local.folders import Folders, LocalPath, cooperatively
+from twinveil.files.local.folders import Folders, cooperatively
 from twinveil.files.local.likeness import feed, pieces, sound_bytes
 from twinveil.files.local.rereading import READ_BYTES, changed_error
 from twinveil.files.local.sources import Found, look_at
-from twinveil.files.sync.plan import Pair, Plan, Report, is_below, is_draft
+from twinveil.files.sync.placing import Placer
+from twinveil.files.sync.plan import Pair, Plan, Report, is_below
 from twinveil.files.sync.renaming import families
 from twinveil.files.sync.rounds import Rounds
 
 
 def size_bytes(plan: Plan) -> int:
     """Of all that the sync writes."""
-    return sum(_size_bytes(pair) for pair in plan.changes if pair.twin is not pair)
-
-
-def _size_bytes(pair: Pair) -> int:
-    return pair.stored.content.size_bytes if isinstance(pair.stored, File) else 0
+    return sum(pair.stored_bytes for pair in plan.changes if pair.twin is not pair)
 
 
 def rehearse_down(plan: Plan, report: Report) -> None:
     for pair in plan.changes:
         if pair.clashes:
             report.deleted(pair.path, pair.local_kind)
-        report.done(pair, pair.stored_kind or 0, _size_bytes(pair))
+        report.done(pair, pair.stored_kind or 0, pair.stored_bytes)
     clashes = {pair.path for pair in plan.changes if pair.clashes}
     for pair in plan.extras if plan.options.delete else ():
         if plan.deletes and (not plan.is_partial or is_below(pair.path, clashes)):
@@ -64,7 +58,7 @@ async def sync_down(
     await catalogue.end_as_a_put()
 
 
-class _Down(Delivery):
+class _Down(Placer):
     def __init__(
         self,
         catalogue: Catalogue,
@@ -73,24 +67,13 @@ class _Down(Delivery):
         report: Report,
         advance: Callable[[int], object],
     ) -> None:
-        super().__init__(folders, catalogue.volume.block_size, report.outcome, advance)
-        self._catalogue, self._plan, self._report = catalogue, plan, report
-        self._pairs = {plan.stored_top + pair.path: pair for pair in plan.changes}
-        self._obstacles = plan.obstacles()
-        # A file gives way to a folder only with the first file in that, and these wait with it.
-        self._waiting = {pair: list[Pair]() for pair in self._obstacles.values()}
-        self._inside = defaultdict[VolumePath, list[Pair]](list)  # folders that give way to a file
-        clashes = {pair.path for pair in plan.changes if pair.clashes}
-        for pair in (*plan.extras, *plan.leftovers) if clashes else ():
-            for top in clashes.intersection(pair.path[:depth] for depth in range(len(pair.path))):
-                self._inside[top].append(pair)
+        super().__init__(folders, catalogue.volume.block_size, plan, report, advance)
+        self._catalogue = catalogue
         self._drafts = [pair.local for pair in plan.leftovers if pair.local]
         self._largest_drafts = {
             (found.source.parent, label_of(found.source.name)): found.source.name
             for found in sorted(self._drafts, key=lambda found: found.size_bytes)
         }
-        self._taken: set[VolumePath] = set()  # new folders whose name belongs to another
-        self._gone: set[LocalPath] = set()  # old files that this run has removed or replaced
 
     async def run(self) -> None:
         """All that needs no access comes before the first one, where it leaves no gaps."""
@@ -116,19 +99,6 @@ class _Down(Delivery):
     async def _end_round(self) -> None:
         await self._catalogue.end_as_a_put()
 
-    def _local(self, path: VolumePath) -> LocalPath:
-        return self._plan.local_top.below(*path)
-
-    def _displaced(self, pair: Pair) -> list[Pair]:
-        """Those whose local side must go if this one is to take its name."""
-        return [self._obstacle(pair) or pair, *self._inside.get(pair.path, ())]
-
-    def _wanted(self, pair: Pair, entry: Entry) -> Wanted:
-        seen = [x.local for x in (pair, *self._inside.get(pair.path, ())) if x.local is not None]
-        return Wanted(self._plan.stored_top + pair.path, entry, self._local(pair.path), seen)
-
-    # Folders
-
     async def _make_folders(self) -> None:
         """Each in which something changes is made writable, until it gets its mode and time."""
         plan, tree = self._plan, self._catalogue.tree
@@ -144,42 +114,6 @@ class _Down(Delivery):
             else:
                 self._make_or_defer(pair)
 
-    def _obstacle(self, pair: Pair) -> Pair | None:
-        """The file that is still in the way of its folder."""
-        obstacle = self._obstacles.get(pair.path)
-        return obstacle if obstacle in self._waiting else None
-
-    def _make_or_defer(self, pair: Pair) -> None:
-        if (obstacle := self._obstacle(pair)) is None:
-            self._make_new(pair)
-        else:
-            self._waiting[obstacle].append(pair)
-
-    def _give_way(self, obstacle: Pair) -> None:
-        for pair in self._waiting.pop(obstacle):
-            self._make_new(pair)
-
-    def _make_new(self, pair: Pair) -> None:
-        """A folder or a symlink. A folder that has appeared meanwhile will do."""
-        if pair.stored is None or is_below(pair.path, self._taken):
-            return
-        item = self._wanted(pair, pair.stored)
-        try:
-            if isinstance(pair.stored, Folder) and item.seen:
-                self._guard.remove(item.seen)
-            elif isinstance(pair.stored, Folder) and self._is_anothers(item.target):
-                text = "The name is taken, by one that the disk does not tell apart from it"
-                raise OSError(errno.EEXIST, text)
-        except OSError as error:
-            self._outcome.problems.append(item.target.blamed_for(error))
-            self._taken.add(pair.path)
-        else:
-            self.prepare(item)
-
-    def _is_anothers(self, target: LocalPath) -> bool:
-        is_there = os.path.lexists(bytes(target))
-        return is_there and target.name not in self._folders.names_in(target.parent)
-
     # Files whose contents are on the disk already
 
     async def _rename(self) -> set[Pair]:
@@ -187,7 +121,6 @@ class _Down(Delivery):
         renames = [x for x in self._plan.changes if x.origin and not is_below(x.path, self._taken)]
         uses, done = Counter(pair.origin for pair in renames), set[Pair]()
         doomed = set(self._plan.extras * self._plan.deletes)
-        self._guard.heirs = dict.fromkeys(filter(None, map(_origin, self._plan.changes)), 0)
         async for family in cooperatively(families(renames, self._displaced)):
             async for pair in cooperatively(family):
                 origin, file = pair.origin, pair.stored
@@ -275,16 +208,6 @@ class _Down(Delivery):
                 await self._update(pair, pair.local, pair.stored)
         return None
 
-    def _arrival(self, pair: Pair, file: File) -> Arrival:
-        """Its draft is beside the target, or beside the file that is in its folder's way."""
-        folder = self._local((self._obstacle(pair) or pair).path).parent
-        arrival = Arrival(self, self._wanted(pair, file), file.content, folder)
-        try:
-            self._names.make_folders(arrival.folder)
-        except OSError as error:
-            arrival.error = error
-        return arrival
-
     async def _resume(self, arrival: Arrival) -> int:
         """Take over a large draft that an earlier run left, as far as it matches the tags."""
         name = self._largest_drafts.get((arrival.folder, label_for(arrival.item.target)))
@@ -309,45 +232,7 @@ class _Down(Delivery):
             1 for _ in block_map.pointers(content.root, start // self._block_size, MOST_FILE_BYTES)
         )
 
-    # Publishing and deleting
-
-    def _in_turn(self, sealed: list[Arrival]) -> Iterator[Arrival]:
-        """A draft that is about to take its name is an heir already, or no swap could start."""
-        pairs = [self._pairs[arrival.item.path] for arrival in sealed]
-        hopeful = set(filter(_origin, pairs))
-        self._count_heirs(hopeful, 1)
-        while refused := {pair for pair in hopeful if not self._may_take_name(pair)}:
-            hopeful -= refused
-            self._count_heirs(refused, -1)
-        for pair, arrival in zip(pairs, sealed, strict=True):
-            if obstacle := self._obstacle(pair):
-                self._give_way(obstacle)
-            yield arrival
-            self._count_heirs(hopeful & {pair}, -1)
-
-    def _may_take_name(self, pair: Pair) -> bool:
-        old = self._displaced(pair)
-        try:
-            self._guard.check(self._local(old[0].path), [x.local for x in old if x.local])
-        except OSError:
-            return False
-        return True
-
-    def _count_heirs(self, pairs: Iterable[Pair], step: int) -> None:
-        for origin in filter(None, map(_origin, pairs)):
-            self._guard.heirs[origin] += step
-
-    def _count(self, item: Wanted) -> None:
-        super()._count(item)
-        self._gone.add(item.target)
-        if (pair := self._pairs.get(item.path)) is not None:
-            self._count_heirs([pair], 1)
-            self._report.done(pair, pair.stored_kind or 0, _size_bytes(pair))
-
-    def _removed(self, found: Found) -> None:
-        self._gone.add(found.source)
-        if not is_draft(found.source.name, kind := stat.S_IFMT(found.st_mode)):
-            self._report.deleted(found.source.names[len(self._plan.local_top.names) :], kind)
+    # Deleting
 
     async def _delete(self, failed: bool) -> None:
         plan, folders = self._plan, self._folders
@@ -370,20 +255,8 @@ class _Down(Delivery):
                 self._guard.respell(old.source, path[-1])
                 self._report.respelled(path, old)
 
-    def _discard(self, arrival: Arrival) -> None:
-        """A sealed draft stays if it is all that is left here of a renamed file."""
-        if arrival.draft.descriptor < 0 and _origin(self._pairs[arrival.item.path]) in self._gone:
-            arrival.draft.exists = False
-        super()._discard(arrival)
-
     def close(self) -> None:
         """After an interruption, the drafts of large files stay for the next run."""
         for arrival in self._begun:
             arrival.draft.exists &= arrival.content.size_bytes <= READ_BYTES
         super().close()
-
-
-def _origin(pair: Pair) -> LocalPath | None:
-    """The old name of a renamed file, unless that is empty and so has nothing to lose."""
-    old = None if pair.origin is None else pair.origin.local
-    return old.source if old is not None and old.size_bytes else None

@@ -44,6 +44,10 @@ class Pair:
         return _KINDS.get(type(self.stored))
 
     @property
+    def stored_bytes(self) -> int:
+        return self.stored.content.size_bytes if isinstance(self.stored, File) else 0
+
+    @property
     def clashes(self) -> bool:
         """Whether one side has a folder, and the other a file or a symlink."""
         kinds = {self.local_kind, self.stored_kind} - {None}
