@@ -42,8 +42,9 @@ def test_the_documented_commands_work_while_a_long_command_writes(tmp_path):
         assert status["size"] == 16 * MIB
         assert {x["address"] for x in status["agents"]} == {added.address, heir.address}
         for command, text in said.items():
-            minds_the_file = re.search("agents (add|remove|set-address)|doctor|status", command)
-            assert ("twinveil key export" in text) == bool(minds_the_file), command
+            outdates_the_file = re.search("agents (add|remove|set-address)", command)
+            assert ("Wrote the recovery file" in text) == bool(outdates_the_file), command
+        assert status["recovery_file"] == "current"
         assert [path.name for path in cli.folder.iterdir()] == ["state.db"]
         with Volume.open(cli.folder, passphrase=PASSPHRASE) as volume:
             assert volume.pread(0, len(data)) == data
