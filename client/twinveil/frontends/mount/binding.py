@@ -129,7 +129,7 @@ class _Callbacks:
         self._do("chown", _subject(path, info), uid, gid)
 
     def utimens_fuse_3(self, path: bytes, times: Any, info: Any) -> None:
-        seconds, rest = times.contents.modtime.tv_sec, times.contents.modtime.tv_nsec
+        seconds, rest = times[1].tv_sec, times[1].tv_nsec  # the first is the access time
         if rest != _UTIME_OMIT:
             mtime_ns = None if rest == _UTIME_NOW else seconds * 10**9 + rest
             self._do("utimens", _subject(path, info), mtime_ns)
