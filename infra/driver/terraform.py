@@ -1,7 +1,6 @@
 """One cloud's Terraform folder, with its own state and the options that were last given."""
 
 import json
-import os
 import re
 import tempfile
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from infra.driver.commands import DeployError, capture, json_object, show
+from twinveil_protocol.support import durable
 
 _MAX_SETTINGS_BYTES = 2**20
 _MACHINES = ("aws_instance.", "azurerm_linux_virtual_machine.")
@@ -38,8 +38,9 @@ class Module:
         draft = self._file.with_name("deploy.draft.tfvars.json")
         with draft.open("w", encoding="utf-8") as file:
             print(json.dumps(self.settings() | changes, indent=2), file=file, flush=True)
-            os.fsync(file.fileno())
+            durable.sync(file.fileno())
         draft.replace(self._file)
+        durable.sync_folder(self._folder)
 
     def forget(self) -> None:
         self._file.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import shlex
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -14,7 +15,7 @@ import pytest
 
 from infra.driver import channels, cli, commands, terraform, verbs
 from tests.infra import fake_cloud
-from tests.infra.tools import Done, copy_infra
+from tests.infra.tools import CHECKOUT, Done, copy_infra
 from tests.support.processes import clean_environment
 
 UP = ("up", "--client-range", "203.0.113.7", "--yes")
@@ -30,6 +31,7 @@ class Deployment:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.infra = copy_infra(folder / "a checkout")
+        shutil.copytree(CHECKOUT / "protocol", self.infra.parent / "protocol")
         self.wheel = folder / "it's a.whl"
         zipfile.ZipFile(self.wheel, "w").close()
         fake = shlex.join([sys.executable, "-IS", str(Path(__file__).with_name("fake_cloud.py"))])
@@ -64,7 +66,7 @@ class Deployment:
 
     def _run(self, arguments: tuple[str, ...], env: dict[str, str], typed: str) -> Done:
         return subprocess.run(
-            [sys.executable, self.infra / "deploy", *arguments],
+            [sys.executable, "-S", self.infra / "deploy", *arguments],  # no package is needed
             cwd=self.folder,
             env=clean_environment() | env,
             input=typed,
