@@ -9,6 +9,9 @@ COPY checksum checksum
 COPY client client
 COPY cloud_agent cloud_agent
 COPY protocol protocol
+COPY locks/twinveil.txt locks/
+# pip takes the build tools' versions from one variable or the other, by its own version.
+ENV PIP_CONSTRAINT=/source/locks/twinveil.txt PIP_BUILD_CONSTRAINT=/source/locks/twinveil.txt
 RUN python -m venv /opt/twinveil && /opt/twinveil/bin/pip install --no-cache-dir '.[aws,azure]'
 # pip goes on without the native kernels if they do not compile. This does not.
 RUN /opt/twinveil/bin/python -m twinveil_checksum.native

@@ -23,8 +23,10 @@ def _built_wheel(given: Path | None) -> Iterator[Path]:
     say("Building the wheel")
     with tempfile.TemporaryDirectory() as folder:
         build = (sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, CHECKOUT)
+        lock = (CHECKOUT / "locks/twinveil.txt").as_uri()
         # With no compiler the wheel suits any machine. Each VM compiles the C sources in it.
-        capture(*build, CC="false")
+        # pip takes the build tools' versions from one variable or the other, by its own version.
+        capture(*build, CC="false", PIP_CONSTRAINT=lock, PIP_BUILD_CONSTRAINT=lock)
         yield next(Path(folder).glob("*.whl"))
 
 

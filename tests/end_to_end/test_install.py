@@ -17,6 +17,7 @@ from tests.support.processes import clean_environment
 
 CHECKOUT = Path(__file__).parents[2]
 PACKAGES = {"twinveil", "twinveil_agent", "twinveil_checksum", "twinveil_protocol"}
+LOCK = CHECKOUT / "locks/twinveil.txt"
 NATIVE = PurePosixPath("twinveil_checksum/native")
 SHOW_KERNELS = "from twinveil_checksum.native.choice import chosen; print(chosen())"
 
@@ -25,6 +26,7 @@ def run(*command: object, cwd: Path, **variables: str) -> str:
     # GIT_* from a hook would turn the scratch repository's commands on the real one.
     dropped = ("GIT_", "PYTHONPATH")
     env = {k: v for k, v in clean_environment().items() if not k.startswith(dropped)} | variables
+    env |= dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), LOCK.as_uri())
     done = subprocess.run(list(map(str, command)), cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -34,7 +36,7 @@ def run(*command: object, cwd: Path, **variables: str) -> str:
 def dist(tmp_path_factory: pytest.TempPathFactory) -> Path:
     """Built from the checkout as it stands, clutter and all. The wheel comes from the sdist."""
     folder = tmp_path_factory.mktemp("dist")
-    run(sys.executable, "-m", "build", "--outdir", folder, CHECKOUT, cwd=folder)
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, CHECKOUT, cwd=folder)
     return folder
 
 
@@ -47,7 +49,7 @@ def test_the_archives_hold_nothing_stray(dist: Path) -> None:
     files = sdist_files(dist)
     folders = {"checksum", "client", "cloud_agent", "protocol", "tests", "docs", "bench", "infra"}
     loose = {".ci", ".gitignore", "Makefile", "PKG-INFO", "README.md", "pyproject.toml"}
-    folders.add("examples")
+    folders |= {"examples", "locks"}
     loose |= {".dockerignore", "Dockerfile", "CONTRIBUTING.md", "SECURITY.md"}
     assert {file.parts[0] for file in files} <= folders | loose
     clutter = {"__pycache__", "node_modules", ".terraform", "local-clouds", "state.db"}
@@ -55,6 +57,8 @@ def test_the_archives_hold_nothing_stray(dist: Path) -> None:
 
     with zipfile.ZipFile(next(dist.glob("*.whl"))) as wheel:
         code = {PurePosixPath(name) for name in wheel.namelist() if ".dist-info/" not in name}
+        (lock,) = (x for x in wheel.namelist() if x.endswith(".dist-info/extra_metadata/lock.txt"))
+        assert wheel.read(lock) == LOCK.read_bytes()
     assert {file.parts[0] for file in code} == PACKAGES
     assert {x for x in code if x.suffix != ".py"} == {
         *(PurePosixPath(package, "py.typed") for package in PACKAGES),

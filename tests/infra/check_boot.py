@@ -14,9 +14,11 @@ import sys
 import zipfile
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import distributions, version
 from pathlib import Path
 
 import pytest
+from packaging.utils import canonicalize_name
 
 from tests.infra import fake_systemctl
 from tests.infra.tools import CHECKOUT, Done, fails, passes, plant, run, write_files
@@ -24,6 +26,7 @@ from tests.support.emulators import AZURE_ACCOUNT, Azurite, Moto
 from tests.support.processes import wait_until
 from twinveil import Volume
 
+LOCK = CHECKOUT / "locks/twinveil.txt"
 # Once `keep_dependencies` has run, a new environment borrows them and installs only the wheel.
 PYTHON3 = """
 [ -d "$BOOT_ROOT.kept" ] || exec {python} "$@"
@@ -77,6 +80,13 @@ class Machine:
         (packages,) = self.root.glob("opt/twinveil/current/lib/*/site-packages")
         ours = shutil.ignore_patterns("twinveil*")
         shutil.copytree(packages, f"{self.root}.kept", ignore=ours, copy_function=os.link)
+
+    def versions(self) -> set[str]:
+        """Each dependency that is installed, as a lock names it."""
+        (packages,) = self.root.glob("opt/twinveil/current/lib/*/site-packages")
+        found = {canonicalize_name(x.name): x.version for x in distributions(path=[str(packages)])}
+        assert "numpy" in found
+        return {f"{x}=={found[x]}" for x in found.keys() - {"pip", "setuptools", "twinveil"}}
 
     def invite(self) -> str:
         program = self.root / "opt/twinveil/current/bin/twinveil-agent"
@@ -154,6 +164,9 @@ def test_a_volume_outlives_an_upgrade_a_bad_release_and_its_vm(
     assert "checksum: numpy" not in aws.kernels_logged()
     assert "not compiled" in azure.kernels_logged()
 
+    for machine in machines:
+        assert machine.versions() <= set(LOCK.read_text().split())
+
     aws.keep_dependencies()
     azure.keep_dependencies()
     first_pid = azure.pid
@@ -165,7 +178,13 @@ def test_a_volume_outlives_an_upgrade_a_bad_release_and_its_vm(
     fails(azure.boot("install", "start"), "cannot download")
     assert azure.pid == first_pid
 
-    blob.upload_blob(changed(wheel, "twinveil_agent/__init__.py", "\n1 / 0\n"))
+    # The lock may well name the newest versions, so this shows that it is what decides.
+    lock = f"twinveil-{version('twinveil')}.dist-info/extra_metadata/lock.txt"
+    blob.upload_blob(changed(wheel, lock, "xxhash==0.1\n"))
+    fails(azure.boot("install", "start"), "xxhash")
+    assert azure.pid == first_pid
+
+    blob.upload_blob(changed(wheel, "twinveil_agent/__init__.py", "\n1 / 0\n"), overwrite=True)
     fails(azure.boot("install", "start", BOOT_READY_SECONDS="1"), "the previous one is back")
     wait_until(azure.is_listening, "the previous release")
 

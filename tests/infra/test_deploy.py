@@ -18,7 +18,7 @@ def deploy(tmp_path: Path) -> Deployment:
 
 
 def test_up_builds_the_wheel_joins_the_clouds_and_prints_the_lines(deploy: Deployment) -> None:
-    for name in ("checksum", "client", "cloud_agent", "protocol"):
+    for name in ("checksum", "client", "cloud_agent", "locks"):
         shutil.copytree(CHECKOUT / name, deploy.infra.parent / name)
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(CHECKOUT / name, deploy.infra.parent)

@@ -1,4 +1,8 @@
-"""fetch_wheel.py URL FOLDER: download the wheel with the VM's identity, and print its path."""
+"""fetch_wheel.py URL FOLDER: download the wheel with the VM's identity, and print its path.
+
+The lock that the wheel carries is put beside it, as lock.txt. fetch_wheel.txt is the lock of the
+SDKs with which a new VM runs this.
+"""
 
 import io
 import os
@@ -46,6 +50,10 @@ def main(url: str, folder: str) -> None:
     # The object's name is fixed, but pip wants the version in the file's.
     with zipfile.ZipFile(io.BytesIO(data)) as wheel:
         (record,) = (x for x in wheel.namelist() if x.endswith(".dist-info/WHEEL"))
+        lock = zipfile.Path(wheel, record).parent / "extra_metadata/lock.txt"
+        if not lock.exists():
+            sys.exit(f"{url} has no lock of its dependencies: build it from this checkout")
+        Path(folder, "lock.txt").write_bytes(lock.read_bytes())
     path = Path(folder, f"{Path(record).parent.stem}-py3-none-any.whl")
     path.write_bytes(data)
     print(path)

@@ -50,6 +50,7 @@ locals {
     "/etc/twinveil/environment"                  = join("", [for k, v in local.environment : "${k}='${v}'\n"])
     "/etc/systemd/system/twinveil-agent.service" = file("${path.module}/twinveil-agent.service")
     "/opt/twinveil/fetch_wheel.py"               = file("${path.module}/fetch_wheel.py")
+    "/opt/twinveil/fetch_wheel.txt"              = file("${path.module}/fetch_wheel.txt")
     "/usr/local/sbin/twinveil-boot"              = file("${path.module}/twinveil-boot")
   }
 
