@@ -185,4 +185,5 @@ def store_and_return(installed, store, tree, folder):
         shutil.rmtree(folder / "cache")
         with installed.serving("twinveil-agent", "run", *config, ready="listening", **env):
             back = installed("twinveil", "cat", "/README.md", **env)
+            installed("twinveil", "destroy", "--yes", **env)  # which deletes in batches
     assert back == (tree / "README.md").read_text()
