@@ -50,7 +50,7 @@ def test_the_archives_hold_nothing_stray(dist: Path) -> None:
     folders = {"checksum", "client", "cloud_agent", "protocol", "tests", "docs", "bench", "infra"}
     loose = {".ci", ".gitignore", "Makefile", "PKG-INFO", "README.md", "pyproject.toml"}
     folders |= {"examples", "locks"}
-    loose |= {".dockerignore", "Dockerfile", "CONTRIBUTING.md", "SECURITY.md"}
+    loose |= {".dockerignore", "CHANGELOG.md", "Dockerfile", "CONTRIBUTING.md", "SECURITY.md"}
     assert {file.parts[0] for file in files} <= folders | loose
     clutter = {"__pycache__", "node_modules", ".terraform", "local-clouds", "state.db"}
     assert not [file for file in files if clutter & set(file.parts)]
