@@ -22,6 +22,7 @@ from bench.network import Link, Network, network
 from bench.workload import BLOCK_BYTES, fill
 from twinveil import Access
 from twinveil_protocol.crypto.identity import Identity
+from twinveil_protocol.support import durable
 from twinveil_protocol.transport.tls import server_context
 from twinveil_protocol.transport.websocket import ROUTE, TlsDialer, WebSocketChannel
 from twinveil_protocol.wire.channel import Channel, LinkError
@@ -104,7 +105,7 @@ def _answer(file: int, frame: bytes) -> bytes:
             os.pwrite(file, sealed, block * _SEALED_BYTES)
         answers.append(b"" if sealed else os.pread(file, _SEALED_BYTES, block * _SEALED_BYTES))
     if any(sealed for _, sealed in orders):
-        os.fsync(file)
+        durable.sync(file)
     return bytes(msgpack.packb(answers))
 
 

@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     for verb in (up, invite, upgrade, down):
         verb.add_argument("--cloud", choices=CHANNELS, help="only this one (default: both)")
     for verb in (up, invite):
-        verb.add_argument("--size", type=_size, default="1GiB", help="for the printed line")
+        verb.add_argument("--size", type=_size, default="1GiB", help="of the volume to create")
     for verb in (up, upgrade):
         verb.add_argument("--wheel", type=_wheel, help="ship this one, and build none")
     for verb in (up, down):

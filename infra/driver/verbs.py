@@ -1,6 +1,7 @@
 """The verbs of `infra/deploy` that create agents or talk to them."""
 
 import contextlib
+import math
 import re
 import sys
 import tempfile
@@ -80,6 +81,13 @@ def _ship(modules: Sequence[Module], wheel: Path) -> None:
             channel.boot(machine, "prepare", "install", "start")
 
 
+def _gib(size: str) -> int:
+    """Rounded up. A decimal unit counts as the binary one, which is a little larger."""
+    number = size.lower().rstrip("kmgtib")
+    unit = size.lower().removeprefix(number)[:1] or "b"
+    return math.ceil(float(number) * 1024.0 ** ("bkmgt".index(unit) - 3))
+
+
 def up(
     modules: Sequence[Module],
     settings: dict[str, Any],
@@ -95,6 +103,8 @@ def up(
             module.init()
         for module in modules:
             module.remember(**settings, running=True)
+            if module.name == "aws":  # only it can store on disks, and those never shrink
+                module.remember(volume_gib=max(module.settings().get("volume_gib", 1), _gib(size)))
             module.unfinished.touch()
         try:
             _apply_all(modules, approved)

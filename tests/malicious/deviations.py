@@ -14,6 +14,7 @@ from tests.simulation.world import BLOCK
 from twinveil import IntegrityError, StaleStateError
 from twinveil_agent.volume.stored.levels import HEADER_BYTES
 from twinveil_checksum import Checksum, SingularTailError, TailSolver
+from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.crypto.pads import PadKey
 from twinveil_protocol.crypto.permutation import permutation
 from twinveil_protocol.wire import messages as m
@@ -164,15 +165,26 @@ def slot_of_source(kept, rank):
     return choose
 
 
+def _own_digests(liar, order):
+    def of(build):
+        key = liar.host.levels()[order.partition, build]
+        slots = np.frombuffer(liar.host.bucket.objects[key][HEADER_BYTES:], np.uint8)
+        digest = LevelHash(bytes.fromhex(key.split("/")[2]), order.partition, build)
+        digest.add_checksums(Checksum(liar.begin.matrix_key, WIDTH).many(slots.reshape(-1, WIDTH)))
+        return digest.finish()
+
+    return tuple(of(build) for build, _ in order.sources)
+
+
 def at_rest(choose, change, unchecked=True):
-    """A shuffler would find the change itself, so a malicious one leaves that check out."""
+    """A shuffler would find the change itself, so a malicious one compares with what it has."""
 
     def act(liar, order):
         for level, offset in choose(order):
             start = HEADER_BYTES + offset * WIDTH
             liar.change_stored(level, lambda data, start=start: change(liar, data, start))
         skips = unchecked and isinstance(order, m.Shuffle)
-        return [edited(order, digests=None) if skips else order]
+        return [edited(order, digests=_own_digests(liar, order)) if skips else order]
 
     return act
 

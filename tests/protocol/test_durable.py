@@ -40,3 +40,9 @@ def test_files_and_folders_get_the_fullest_sync_that_there_is(mac, tmp_path, err
         durable.sync(file.fileno())
     durable.sync_folder(tmp_path)
     assert mac.synced == [(kind, path.stat().st_ino), (kind, tmp_path.stat().st_ino)]
+
+
+def test_a_full_sync_that_fails_is_not_passed_over(mac, tmp_path):
+    mac.error = errno.EIO
+    with pytest.raises(OSError, match="Input/output"):
+        durable.sync_folder(tmp_path)

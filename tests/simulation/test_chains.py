@@ -218,11 +218,10 @@ def test_a_manual_checkpoint_stays_as_the_explicit_one_after_the_switch():
 
 
 @with_chain
-async def test_a_close_during_an_outage_warns_and_the_next_makes_up_for_it(world, cuts, caplog):
+async def test_a_close_during_an_outage_fails_and_the_next_makes_up_for_it(world, cuts):
     await world.engine.access([Access(0, b"late")])
     async with lies.down(world.hosts[:1], 100):
-        await world.engine.close()
-    assert "no checkpoint was taken" in caplog.text
+        assert "could not be closed" in str(await world.engine.close())
     bases = cuts.kinds["bases"]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(policy, "must_compact", lambda *_: False)

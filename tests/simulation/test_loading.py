@@ -198,6 +198,7 @@ def test_a_loaded_volume_lives_on_through_many_top_merges(clouds, blocks, tmp_pa
         assert engine.state.accesses == blocks
         loaded = max(partition.build for partition in engine.state.partitions)
         await checkpoint(engine)
+        await engine.close()
         world.database = await from_checkpoint(world)
         engine, choice = await world.open(), random.Random(4)
         while min(x.build for x in engine.state.partitions) < loaded + (

@@ -1,6 +1,5 @@
 """Making what was written survive a power cut. Every sync in the project goes through here."""
 
-import contextlib
 import errno
 import fcntl
 import os
@@ -14,9 +13,12 @@ def sync(descriptor: int) -> None:
     """Wait until an open file is on the disk itself."""
     if sys.platform == "darwin":
         # There fsync stops at the drive's own cache. Not every file system has the full kind.
-        with contextlib.suppress(OSError):
+        try:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
             return
+        except OSError as error:
+            if error.errno not in {*UNSUPPORTED, errno.ENOTTY}:
+                raise
     os.fsync(descriptor)
 
 

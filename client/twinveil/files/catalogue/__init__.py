@@ -11,6 +11,7 @@ reused. Start at `entries`, and then `catalogue`.
     paths        paths in a volume
     tree         look-ups, in memory
     edit         changes that are committed together
+    guard        replaces and removes names for a copy
     branch       changes that wait in memory, for a transaction
     size_limit   whether a put's names will fit
     space        holds, and the blocks of files that are being written

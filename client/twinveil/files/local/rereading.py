@@ -19,6 +19,10 @@ def changed_error() -> OSError:
     return OSError(errno.EBUSY, "The file changed while it was being read")
 
 
+# Some Linux builds of Python, such as conda's, lack the names.
+_SEEK_DATA, SEEK_HOLE = getattr(os, "SEEK_DATA", 3), getattr(os, "SEEK_HOLE", 4)
+
+
 def is_sparse(status: os.stat_result) -> bool:
     return stat.S_ISREG(status.st_mode) and status.st_blocks * 512 < status.st_size
 
@@ -27,8 +31,8 @@ def data_runs(descriptor: int, start: int, end: int) -> Iterator[range]:
     """The parts of a file that are not holes. It moves the file's position."""
     while start < end:
         try:
-            start = os.lseek(descriptor, start, os.SEEK_DATA)
-            stop = os.lseek(descriptor, start, os.SEEK_HOLE)
+            start = os.lseek(descriptor, start, _SEEK_DATA)
+            stop = os.lseek(descriptor, start, SEEK_HOLE)
         except OSError as error:
             if error.errno == errno.ENXIO:  # a hole, up to the end
                 return

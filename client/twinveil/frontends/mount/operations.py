@@ -16,6 +16,7 @@ from typing import Any
 from twinveil import VolumeFullError
 from twinveil.files.catalogue.entries import Entry, Folder, Link, full_mode
 from twinveil.files.catalogue.paths import MAX_NAME_BYTES, VolumePath, path_error, show
+from twinveil.files.local.rereading import SEEK_HOLE
 from twinveil.files.opened.fetching import ReadAhead
 from twinveil.files.opened.open_file import OpenFile
 from twinveil.files.opened.posix import PosixTree
@@ -253,7 +254,7 @@ class Operations:
 
     async def lseek(self, number: int, start: int, whence: int) -> int:
         """The kernel asks only for the next data, or the next hole."""
-        copy, hole = self._handles[number].file.copy, whence == os.SEEK_HOLE
+        copy, hole = self._handles[number].file.copy, whence == SEEK_HOLE
         if not 0 <= start < copy.size_bytes:
             raise path_error(errno.ENXIO, copy.path)
         if (found := copy.seek(start, hole=hole)) == copy.size_bytes and not hole:
