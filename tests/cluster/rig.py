@@ -1,6 +1,7 @@
 """A real Dask cluster on loopback, whose workers are processes with disks and logs of their own."""
 
 import asyncio
+import contextlib
 import multiprocessing
 import os
 import shutil
@@ -11,6 +12,7 @@ import distributed
 
 from tests.cluster import probe
 from tests.support.processes import wait_until
+from twinveil import AgentUnreachableError
 from twinveil.cluster import ClusterVolume
 from twinveil_agent.cli.shared import load_config, with_registry
 
@@ -33,6 +35,27 @@ _PRELOADED = ["distributed", "twinveil.cluster.volume", "pytest"]
 
 def block(text):
     return str(text).encode().ljust(BLOCK, b"\0")
+
+
+def fill(volume, text, blocks=range(64)):
+    volume.write_blocks({x: block(f"{text} {x}") for x in blocks})
+
+
+def texts(volume):
+    return [x.split(b" ")[0].rstrip(b"\0").decode() for x in volume.read_blocks(range(64))]
+
+
+def when_back(call):
+    """Its result, once an outage is over."""
+    results = []
+
+    def has_worked():
+        with contextlib.suppress(AgentUnreachableError):
+            results.append(call())
+        return results
+
+    wait_until(has_worked, "the outage to end")
+    return results[0]
 
 
 def spawn(log, function, *arguments):
@@ -153,6 +176,9 @@ class Rig:
             passphrase=PASSPHRASE,
             **options,
         )
+
+    def give_up(self, path, shard):
+        return ClusterVolume.give_up_shard(path, shard, client=self.client, passphrase=PASSPHRASE)
 
     def open(self, path, **options):
         return ClusterVolume.open(path, client=self.client, passphrase=PASSPHRASE, **options)

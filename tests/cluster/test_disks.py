@@ -1,35 +1,34 @@
 """Shards that move, or lose their disks, and the one holder that each has throughout."""
 
 import asyncio
-import math
+import json
+import os
 import shutil
-from contextlib import AsyncExitStack
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 from tests.cluster import probe
-from tests.cluster.rig import PASSPHRASE, block
-from tests.support.processes import AgentProcess
+from tests.cluster.rig import PASSPHRASE, fill, texts, when_back
+from tests.support.processes import AgentProcess, wait_until
 from twinveil import AgentUnreachableError, StaleStateError, Volume, VolumeLockedError
+from twinveil.cli import GROUPS, build
 from twinveil.cluster import ClusterVolume
 from twinveil.cluster.manifest import read_manifest
 from twinveil.cluster.messages import Grant, Place
+from twinveil.cluster.runtime.remote import Remote
 from twinveil.cluster.shard import generations
 from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.opening import Opener
 
 
-def fill(volume, text, blocks=range(64)):
-    volume.write_blocks({x: block(f"{text} {x}") for x in blocks})
-
-
-def texts(volume):
-    return [x.split(b" ")[0].rstrip(b"\0").decode() for x in volume.read_blocks(range(64))]
-
-
 def test_a_shard_moves_with_no_loss_and_survives_the_removal_of_its_open_folder(rig, tmp_path):
-    with rig.create(tmp_path / "v", 64) as volume, rig.open(tmp_path / "v") as other:
+    path = tmp_path / "v"
+    with rig.create(path, 64, lost_after=0) as volume, rig.open(path, lost_after=0) as other:
         fill(volume, "first")
         old, new = rig.holder(volume, 0)
         was = volume.status().shards[0]
@@ -55,8 +54,9 @@ def test_a_shard_moves_with_no_loss_and_survives_the_removal_of_its_open_folder(
 
 def test_each_balancer_is_told_exactly_which_of_its_writes_a_lost_disk_undid(rig, tmp_path, caplog):
     path = tmp_path / "v"
-    with rig.create(path, 64, lost_after=1) as one, rig.open(path, lost_after=1) as two:
+    with rig.create(path, 64, lost_after=0) as one, rig.open(path, lost_after=0) as two:
         fill(one, "kept")
+        assert rig.give_up(path, 0) is None  # its worker has it
         one.checkpoint()
         taken_at = one.status().shards[0].volume.checkpoint_at
         fill(one, "one", range(10, 30))
@@ -67,13 +67,15 @@ def test_each_balancer_is_told_exactly_which_of_its_writes_a_lost_disk_undid(rig
         expected = ["kept" if x in doomed else text for x, text in enumerate(written)]
         worker, heir = rig.holder(one, 0)
         worker.kill()
+        given_up = rig.give_up(path, 0)
+        assert (given_up.shard, given_up.checkpoint_at) == (0, taken_at)
         assert texts(one) == texts(two) == expected
         assert one.status().shards[0].worker == heir.address
         for volume, blocks in ((one, range(10, 30)), (two, range(25, 40))):
             (loss,) = volume.status().losses
             assert (loss.shard, loss.checkpoint_at, loss.unreadable_blocks) == (0, taken_at, ())
             assert loss.lost_blocks == tuple(sorted(doomed.intersection(blocks)))
-        assert caplog.text.count("shard 0 has gone back to its checkpoint") == 2
+        assert caplog.text.count("This balancer had written") == 2
         fill(one, "later", range(32))
         expected[:32] = ["later"] * 32
         # The old disk comes back, and must not be believed.
@@ -85,19 +87,82 @@ def test_each_balancer_is_told_exactly_which_of_its_writes_a_lost_disk_undid(rig
         assert [(x.shard, x.lost_blocks) for x in volume.status().losses] == [(0, ())]
 
 
-def test_a_loss_can_be_forbidden_and_the_recovery_file_restores_every_shard(rig, tmp_path):
-    with rig.create(tmp_path / "v", 64, lost_after=math.inf, timeout=1) as volume:
+def test_a_paused_worker_is_an_outage_that_names_the_command(rig, tmp_path):
+    with rig.create(tmp_path / "v", 64, lost_after=0, timeout=1) as volume:
+        fill(volume, "old")
+        volume.checkpoint()
+        fill(volume, "new")
+        pid = rig.holder(volume, 0)[0].process.pid
+        os.kill(pid, signal.SIGSTOP)
+        try:
+            wait_until(lambda: "twinveil cluster give-up 0" in refusal(volume), "the advice")
+        finally:
+            os.kill(pid, signal.SIGCONT)
+        assert when_back(lambda: texts(volume)) == ["new"] * 64
+        assert volume.status().losses == ()
+
+
+def refusal(volume):
+    with pytest.raises(AgentUnreachableError) as caught:
+        volume.read_block(0)
+    return str(caught.value)
+
+
+def test_only_the_command_gives_up_the_writes_of_a_disk_that_is_gone(rig, tmp_path):
+    def command(*words):
+        environment = {"TWINVEIL_VOLUME": str(path), "TWINVEIL_PASSPHRASE": PASSPHRASE}
+        words = ["cluster", "give-up", "--scheduler", rig.address, *words]
+        app = build(["cluster give-up"], GROUPS)
+        return CliRunner().invoke(app, words, env=environment, catch_exceptions=False).stdout
+
+    with rig.create(path := tmp_path / "v", 64, 1, lost_after=0, timeout=1) as volume:
+        fill(volume, "kept")
+        volume.checkpoint()
+        fill(volume, "doomed")
+        worker, _ = rig.holder(volume, 0)
+        worker.kill()
+        shutil.rmtree(volume.status().shards[0].folder)
+        rig.make_whole()
+        wait_until(lambda: "give-up 0" in refusal(volume), "the advice")
+    with pytest.raises(AgentUnreachableError, match="give-up 0"):
+        rig.open(path, lost_after=0, timeout=2)
+    for wrong, cause in ((["0"], "give --yes"), (["1", "--yes"], "shard must be")):
+        with pytest.raises(ValueError, match=cause):
+            command(*wrong)
+    assert json.loads(command("0", "--yes", "--json"))["loss"]["shard"] == 0
+    assert "gave up nothing" in command("0", "--yes")
+    with rig.open(path) as volume:
+        assert texts(volume) == ["kept"] * 64 and len(volume.status().losses) == 1
+
+
+def test_an_answer_from_a_shard_that_has_been_given_up_since_is_not_believed(
+    rig, tmp_path, monkeypatch
+):
+    call, is_held_back, path = Remote.call, threading.Event(), tmp_path / "v"
+
+    async def late(self, name, *arguments, **options):
+        reply = await call(self, name, *arguments, **options)
+        if name == "batch" and not is_held_back.is_set():
+            is_held_back.set()
+            await asyncio.to_thread(wait_until, lambda: volume.status().losses, "the loss")
+        return reply
+
+    with rig.create(path, 64, 1) as volume, ThreadPoolExecutor() as pool:
+        monkeypatch.setattr(Remote, "call", late)
+        writing = pool.submit(fill, volume, "late")
+        wait_until(is_held_back.is_set, "the answer")
+        rig.holder(volume, 0)[0].kill()
+        rig.give_up(path, 0)
+        writing.result()
+        assert texts(volume) == ["late"] * 64
+
+
+def test_the_recovery_file_restores_every_shard(rig, tmp_path):
+    with rig.create(tmp_path / "v", 64) as volume:
         ClusterVolume.export_key(tmp_path / "v", tmp_path / "key", passphrase=PASSPHRASE)
         fill(volume, "explicit")
         volume.checkpoint()
         fill(volume, "newest")
-        worker, _ = rig.holder(volume, 0)
-        worker.kill()
-        with pytest.raises(AgentUnreachableError, match="on no worker's disk"):
-            volume.read_block(0)
-    rig.make_whole()
-    with rig.open(tmp_path / "v") as volume:
-        assert texts(volume) == ["newest"] * 64
     shutil.rmtree(tmp_path / "v")
     options = {"client": rig.client, "passphrase": PASSPHRASE}
     for worker in rig.workers:
@@ -143,35 +208,6 @@ def test_a_holder_acknowledges_nothing_once_its_shard_is_read_out_elsewhere(
                 fill(volume, "unheard")
 
 
-def test_a_holder_acknowledges_nothing_once_its_shard_is_taken_over_elsewhere(rig, tmp_path):
-    async def take_over():
-        opener = opener_elsewhere(tmp_path / "v", tmp_path)
-        async with AsyncExitStack() as stack:
-            assert await opener.take_over()
-            await opener.open(stack)
-
-    with rig.create(tmp_path / "v", 64, 1) as volume:
-        asyncio.run(take_over())
-        with pytest.raises(StaleStateError, match="shard 0"):
-            fill(volume, "unheard")
-
-
-def test_one_clouds_word_does_not_cost_a_shard_its_folder(rig, tmp_path):
-    with rig.create(tmp_path / "v", 64) as volume:
-        fill(volume, "first")
-        folder = Path(volume.status().shards[0].folder)
-    manifest = read_manifest(tmp_path / "v", PASSPHRASE)
-    (history,) = rig.agents[0].store.rglob(f"volumes/*/{manifest.volume(0, 0).hex()}*")
-    lie = history.with_name(history.name.replace(*(manifest.volume(0, x).hex() for x in (0, 1))))
-    shutil.copy(history, lie)
-    with pytest.raises(StaleStateError, match="some agents, but not all"):
-        rig.open(tmp_path / "v", lost_after=0)
-    assert folder.is_dir()
-    lie.unlink()
-    with rig.open(tmp_path / "v") as volume:
-        assert texts(volume) == ["first"] * 64 and volume.status().losses == ()
-
-
 def test_a_recovery_finds_an_agent_that_a_shard_has_been_given_since(rig, tmp_path, caplog):
     with rig.create(tmp_path / "v", 64) as volume:
         fill(volume, "first")
@@ -185,5 +221,5 @@ def test_a_recovery_finds_an_agent_that_a_shard_has_been_given_since(rig, tmp_pa
             x.address for x in read_manifest(tmp_path / "v", PASSPHRASE).members[0]
         ]
         shutil.rmtree(folders[0])
-        with rig.open(tmp_path / "v") as volume:
+        with rig.open(tmp_path / "v", lost_after=0) as volume:
             assert texts(volume) == ["first"] * 64 and volume.status().losses == ()

@@ -18,7 +18,7 @@ from tests.cluster.history import (
     play,
     play_until_killed,
 )
-from tests.cluster.rig import block, spawn
+from tests.cluster.rig import block, spawn, when_back
 from tests.support.processes import wait_until
 from twinveil import Access, AgentUnreachableError, VolumeClosedError
 from twinveil.cluster.runtime.connection import WorkerLostError
@@ -136,14 +136,7 @@ def test_a_successor_fences_a_balancer_and_a_frozen_worker_is_an_outage(rig, tmp
                     new.write_block(2, block("delayed"))
             finally:
                 os.kill(pid, signal.SIGCONT)
-            wait_until(lambda: reads(new, 2) == block("delayed"), "the outage to end")
-
-
-def reads(volume, block_id):
-    try:
-        return volume.read_block(block_id)
-    except AgentUnreachableError:
-        return None
+            assert when_back(lambda: new.read_block(2)) == block("delayed")
 
 
 def test_a_batch_that_is_always_broken_off_times_out(rig, tmp_path, monkeypatch):
@@ -159,4 +152,4 @@ def test_a_batch_that_is_always_broken_off_times_out(rig, tmp_path, monkeypatch)
         with pytest.raises(AgentUnreachableError, match="the line went dead"):
             volume.write_block(0, block("delayed"))
         monkeypatch.undo()
-        wait_until(lambda: reads(volume, 0) == block("delayed"), "the outage to end")
+        assert when_back(lambda: volume.read_block(0)) == block("delayed")

@@ -23,6 +23,7 @@ from twinveil.cluster.removal import destroy_volume
 from twinveil.cluster.reports import (
     ClusterStats,
     ClusterStatus,
+    Loss,
     ShardStatus,
     cluster_status,
     joined_checks,
@@ -113,9 +114,9 @@ class AsyncClusterVolume(Blocks):
 
         `client` is a Dask client, or a scheduler's address. Without one, the folder's balancers
         share a cluster on loopback. `timeout` is how many seconds any call waits out an outage.
-        A shard that is on no worker's disk for `lost_after` seconds comes back from its checkpoint;
-        `math.inf` allows that only if nothing is lost. `balancer` is a name: whoever had it before
-        is fenced. Dead balancers of this folder always are.
+        A shard that is on no worker's disk for `lost_after` seconds moves to another worker if it
+        was closed. If not, that is an outage until it is back, or until `give_up_shard`. `balancer`
+        is a name: whoever had it before is fenced. Dead balancers of this folder always are.
 
         Raises VolumeNotFoundError, WrongPassphraseError, or ValueError if Dask is reached off
         loopback without TLS.
@@ -137,7 +138,7 @@ class AsyncClusterVolume(Blocks):
     ) -> Opening:
         """Bring a volume back into the new folder `path`, from its recovery file. Returns it open.
 
-        A shard that is on no worker's disk comes from its newest checkpoint at once. With
+        Every shard that is on no worker's disk is given up at once, as by `give_up_shard`. With
         `checkpoint="explicit"`, all go back to the last one that `checkpoint()` took.
         `status().losses` says what was undone. If it is interrupted, repeat it.
         """
@@ -145,6 +146,26 @@ class AsyncClusterVolume(Blocks):
         explicit = arguments.choice("checkpoint", checkpoint, "newest", "explicit") == "explicit"
         options = checked_options(client, passphrase, timeout, lost_after)
         return _assemble(lambda s: lifecycle.restore_volume(s, key, folder, explicit, options))
+
+    @staticmethod
+    async def give_up_shard(
+        path: PathLike,
+        shard: int,
+        *,
+        passphrase: str,
+        client: DaskClient = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> Loss | None:
+        """Take a shard whose disk is lost back to its last checkpoint, without the later writes.
+
+        Call it only on a person's decision: a worker that is merely paused looks the same. Open
+        balancers then go on, and each lists its own undone writes in `status().losses`. Every
+        agent must answer. If it is interrupted, repeat it.
+
+        Returns the loss, or None if a worker has the shard, or it was closed and so loses nothing.
+        """
+        options = checked_options(client, passphrase, timeout, LOST_AFTER)
+        return await lifecycle.give_up_shard(absolute(path), shard, options)
 
     @staticmethod
     async def export_key(path: PathLike, key_file: PathLike, *, passphrase: str) -> None:

@@ -22,8 +22,9 @@ from twinveil.cluster.manifest import (
     replace_manifest,
     write_copy,
 )
-from twinveil.cluster.messages import Grant, Place
+from twinveil.cluster.messages import Grant, Place, Way
 from twinveil.cluster.removal import erase_folder
+from twinveil.cluster.reports import Loss
 from twinveil.cluster.runtime import connection
 from twinveil.cluster.runtime.connection import Connection, DaskClient, WorkerLostError
 from twinveil.cluster.runtime.local import LocalCluster
@@ -42,7 +43,7 @@ from twinveil_protocol.support.workers import in_thread
 
 log = logging.getLogger("twinveil")
 
-LOST_AFTER = 120.0  # seconds: longer than most machines take to restart
+LOST_AFTER = 10.0  # seconds: longer than Dask takes to restart a worker
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ async def _connect(
 
 
 async def _balance(
-    stack: AsyncExitStack, placement: Placement, options: Options, goes_back: bool = False
+    stack: AsyncExitStack, placement: Placement, options: Options, commanded: Way = "open"
 ) -> Balancer:
     with ExitStack() as others:
         names = seats.take_seats(
@@ -123,7 +124,7 @@ async def _balance(
         balancer = Balancer(placement, names[0])
         stack.push_async_callback(balancer.close)
         for link in balancer.links:
-            link.goes_back = goes_back
+            link.commanded = commanded
         await balancer.start(names)
     if not balancer.manifest.local:
         await _follow_agents(balancer, options.passphrase)
@@ -153,6 +154,21 @@ async def open_volume(stack: AsyncExitStack, folder: Path, options: Options) -> 
     return await _balance(
         stack, await _connect(stack, folder, manifest, scheduler, options), options
     )
+
+
+async def give_up_shard(folder: Path, shard: int, options: Options) -> Loss | None:
+    """No other shard is called, since others may be missing too."""
+    manifest = await finish(in_thread(read_manifest, folder, options.passphrase))
+    shard = arguments.integer("shard", shard, 0, manifest.shards - 1)
+    scheduler = await _check_client(options)
+    async with AsyncExitStack() as stack:
+        placement = await _connect(stack, folder, manifest, scheduler, options)
+        balancer = Balancer(placement, os.urandom(16))
+        stack.push_async_callback(balancer.close)
+        link = balancer.links[shard]
+        link.commanded = "read out"
+        await balancer.patiently(link.call("ping"))
+        return link.losses.all[-1] if link.has_gone_back and link.losses.all else None
 
 
 def _new_folder(stack: AsyncExitStack, path: Path, manifest: Manifest) -> Folder:
@@ -235,7 +251,6 @@ async def restore_volume(
             else:
                 manifest.home = os.fsencode(folder.path)
             await finish(in_thread(write_copy, manifest, path / CLUSTER_FILE, options.passphrase))
-    placement = await _connect(stack, path, manifest, scheduler, replace(options, lost_after=0))
-    balancer = await _balance(stack, placement, options, goes_back=explicit)
-    placement.lost_after = options.lost_after
-    return balancer
+    placement = await _connect(stack, path, manifest, scheduler, options)
+    commanded: Way = "read out explicit" if explicit else "read out"
+    return await _balance(stack, placement, options, commanded)

@@ -23,13 +23,19 @@ from twinveil.cluster.manifest import Manifest
 from twinveil.errors import TwinveilError
 from twinveil_protocol.wire.arrays import Buffer
 
-REVISION = 1  # of all in this module, and of the calls of `twinveil.cluster.shard`
+REVISION = 2  # of all in this module, and of the calls of `twinveil.cluster.shard`
 
 _NONCE_BYTES = _TAG_BYTES = 16
 _PAGE_BYTES = 4096
 
-# How a shard that an actor does not hold yet is to be got. The last two can lose writes.
+# How a shard that an actor does not hold yet is to be got. The last two give up writes, and so are
+# used only on a person's command.
 Way = Literal["open", "take over", "read out", "read out explicit"]
+
+GIVE_UP = (  # for a shard's number
+    "`twinveil cluster give-up {}` (in Python, `give_up_shard`) takes the shard back to its last "
+    "checkpoint, without the later writes"
+)
 
 
 class NotHeldError(TwinveilError):
@@ -97,7 +103,6 @@ class Sight(NamedTuple):
 
     held: bool  # by an actor there, or about to be
     on_disk: bool
-    vanished: bool  # its folder was on this disk, and has been removed
     handed_to: str | None  # the worker to which it is being moved
 
 

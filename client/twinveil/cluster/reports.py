@@ -29,7 +29,7 @@ class ClusterStats(Stats):
 
 @dataclass(frozen=True)
 class Loss:
-    """A shard lost its disk, and went back to a checkpoint that accesses had followed.
+    """A shard went back to a checkpoint, on a person's command: `give_up_shard` or `restore`.
 
     Attributes:
         shard: The shard's index. No other shard's blocks are affected.

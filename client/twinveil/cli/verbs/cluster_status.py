@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinveil.cli.settings import Settings
+from twinveil.cli.shared.cluster.losses import describe_loss
 from twinveil.cli.shared.cluster.opening import Dask, with_cluster, with_dask_options
 from twinveil.cli.terminal.output import moment, table
 from twinveil_protocol.support.human import format_size
 
 if TYPE_CHECKING:
-    from twinveil.cluster import AsyncClusterVolume, ClusterStatus, Loss
+    from twinveil.cluster import AsyncClusterVolume, ClusterStatus
 
 
 @with_dask_options
@@ -31,7 +32,7 @@ def cluster_status(
     async def look(volume: "AsyncClusterVolume") -> "ClusterStatus":
         return volume.status()
 
-    found = with_cluster(settings, dask, look, remember=remember, may_lose=False)
+    found = with_cluster(settings, dask, look, remember=remember)
     agents = "local, so nothing is hidden from the owner of the workers' machine"
     if not found.local:
         agents = ", ".join(f"{x.address} (cloud {x.cloud})" for x in found.agents)
@@ -48,7 +49,7 @@ def cluster_status(
     ]
     if found.unfinished_load:
         rows.append(("Load", "unfinished: see `twinveil load --help`"))
-    parts = [table(rows), table(_shards(found)), *map(_loss, found.losses)]
+    parts = [table(rows), table(_shards(found)), *map(describe_loss, found.losses)]
     settings.report(found, "\n\n".join(parts))
 
 
@@ -58,15 +59,3 @@ def _shards(found: "ClusterStatus") -> list[tuple[object, ...]]:
         taken = "none" if x.volume.checkpoint_at is None else moment(x.volume.checkpoint_at)
         rows.append((x.index, x.worker, x.volume.accesses, taken, x.folder))
     return rows
-
-
-def _loss(loss: "Loss") -> str:
-    lines = [
-        f"Warning: shard {loss.shard} lost its disk, and with it all writes after "
-        f"{moment(loss.checkpoint_at)}."
-    ]
-    if loss.unreadable_blocks:
-        lines.append(
-            f"{len(loss.unreadable_blocks)} of its blocks were damaged: --json lists them."
-        )
-    return "\n".join([*lines, *loss.warnings])

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from twinveil.cluster.balancer.losses import Losses
-from twinveil.cluster.balancer.placement import AwaitingDiskError, Placement
+from twinveil.cluster.balancer.placement import AwaitingDiskError, MissingShardError, Placement
 from twinveil.cluster.messages import NotHeldError, Reply, Report, Way
 from twinveil.cluster.runtime.connection import WorkerLostError
 from twinveil.cluster.runtime.remote import Remote
@@ -50,7 +50,8 @@ class Link:
         self.traffic: Counter[str] = Counter()
         self.backoff = Backoff(placement.grant.timeout)
         self.outage: Exception = WorkerLostError()  # the cause, while `backoff` is failing
-        self.goes_back = False  # to the explicit checkpoint, when it is first found
+        self.commanded: Way = "open"  # what a person allows, until the shard is first found
+        self.has_gone_back = False  # to a checkpoint, on that command
         self.remote: Remote | None = None
         self._placement = placement
         self._balancer = balancer
@@ -86,7 +87,8 @@ class Link:
 
     def _failed(self, error: Exception) -> float:
         if isinstance(error, NotHeldError):
-            error = WorkerLostError(str(error))
+            is_missing = self._placement.is_missing(self.shard)
+            error = MissingShardError(self.shard) if is_missing else WorkerLostError(str(error))
         self.outage = error
         return max(0.05, self.backoff.failed(error))
 
@@ -107,6 +109,8 @@ class Link:
                 if isinstance(reply.error, NotHeldError):
                     raise reply.error
                 await self._note(remote, reply.report)
+                if reply.report is not None and reply.report.generation < self.losses.generation:
+                    raise NotHeldError("it was given up while this call was under way")
             except (WorkerLostError, NotHeldError) as error:
                 if self.remote is remote:
                     self.remote = None
@@ -162,20 +166,26 @@ class Link:
                 raise self._superseded
             remote, way = holder, "open"
         else:
-            remote, way = await self._placement.locate(self.shard)
-        way = "read out explicit" if self.goes_back else way
-        if isinstance(self.outage, WorkerLostError):
+            remote, way = await self._placement.locate(self.shard, self.commanded == "read out")
+        way = "read out explicit" if self.commanded == "read out explicit" else way
+        if isinstance(self.outage, WorkerLostError) and not self._placement.is_missing(self.shard):
             self._is_well()  # a recovery is no outage, however long it takes
-        began, reply = awake.now(), await self._ask(remote, "acquire", way)
+        began = awake.now()
+        try:
+            reply = await self._ask(remote, "acquire", way)
+        except WorkerLostError:
+            self.has_gone_back |= way.startswith("read out")  # for all that we can tell
+            raise
         if isinstance(reply.error, NotHeldError) and way == "take over":
-            self._placement.cannot_take_over(self.shard)
+            self._placement.cannot_take_over(self.shard, began)
         if isinstance(reply.error, AgentUnreachableError):
             self.backoff.failing_since = self.backoff.failing_since or began
         if reply.error is not None:
             raise reply.error
-        self.goes_back, self._superseded = False, None
+        self.commanded, self._superseded = "open", None
+        self.has_gone_back |= reply.value
         self._placement.found(self.shard)
-        await self._note(remote, reply.report, is_news=way != "open")
+        await self._note(remote, reply.report, is_news=reply.value)
         self._is_well()
         return remote
 

@@ -79,12 +79,12 @@ class Losses:
 
 def _warn(loss: Loss) -> None:
     """Block ids are secret, so the log only counts them."""
+    own = f"This balancer had written {len(loss.lost_blocks)} of its blocks since. "
     log.warning(
-        "shard %d has gone back to its checkpoint of %s, which undoes all later writes to it. "
-        "This balancer had written %d of its blocks since, and %d are unreadable: "
-        "`status().losses` lists them",
+        "shard %d has gone back to its checkpoint of %s, which undoes all later writes to it. %s"
+        "%d blocks are unreadable. See `status().losses`, or `twinveil cluster status`",
         loss.shard,
         f"{loss.checkpoint_at:%Y-%m-%d %H:%M:%S} UTC",
-        len(loss.lost_blocks),
+        own if loss.lost_blocks else "",
         len(loss.unreadable_blocks),
     )

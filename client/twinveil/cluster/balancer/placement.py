@@ -6,11 +6,10 @@ on their disks. Balancers may race here. That costs only time, since the shards 
 
 import asyncio
 import logging
-import math
 from collections import Counter
 from collections.abc import Iterable
 
-from twinveil.cluster.messages import Grant, Survey, Way
+from twinveil.cluster.messages import GIVE_UP, Grant, Survey, Way
 from twinveil.cluster.runtime.connection import Connection, WorkerLostError
 from twinveil.cluster.runtime.remote import Remote
 from twinveil.errors import TwinveilError
@@ -18,22 +17,33 @@ from twinveil_protocol.support import awake
 
 log = logging.getLogger("twinveil")
 
-_RESTART_SECONDS = 10  # for which a worker is awaited, even if its shards could move with no loss
-_CROWDING_SECONDS = 5  # the same, if a worker that is busy already has their disk too
+_CROWDING_SECONDS = 5  # for which a worker is awaited, if a busy one has its shards' disk too
+_REST = 10  # between two tries at a takeover, in lengths of a try: each downloads a checkpoint
 
 
 class AwaitingDiskError(TwinveilError):
-    """The shard will come back, from its disk or else from its checkpoint. Callers only wait."""
+    """The shard's worker may only be restarting. That is no outage yet, and callers only wait."""
+
+
+class MissingShardError(WorkerLostError):
+    """No worker has the shard, and it cannot be taken over. Only a person may give it up."""
+
+    def __init__(self, shard: int) -> None:
+        super().__init__(
+            "it is on no worker's disk, and was not closed, so the clouds may lack its last "
+            "writes. Bring its worker back, or start one with its disk. If that disk is lost for "
+            f"good, {GIVE_UP.format(shard)}"
+        )
 
 
 class Placement:
     def __init__(self, connection: Connection, grant: Grant, lost_after: float) -> None:
         self.grant = grant
-        self.lost_after = lost_after
+        self._lost_after = min(lost_after, grant.timeout)
         self._connection = connection
         self._chosen: dict[int, str] = {}  # by shard
         self._missing_since: dict[int, float] = {}
-        self._is_touched: set[int] = set()  # missing shards that cannot be taken over
+        self._next_takeover: dict[int, float] = {}  # of missing shards whose last was refused
         self._workers = 0  # how many there usually are
         self._short_since: float | None = None
         self._surveying: asyncio.Task[dict[str, Survey]] | None = None
@@ -68,8 +78,11 @@ class Placement:
         holders = [worker for worker, x in surveys.items() if x.sights[shard].held]
         return await self._start(shard, surveys, holders) if holders else None
 
-    async def locate(self, shard: int) -> tuple[Remote, Way]:
-        """The actor to ask for the shard, and the most that it may do to get it."""
+    async def locate(self, shard: int, may_lose: bool) -> tuple[Remote, Way]:
+        """The actor to ask for the shard, and the most that it may do to get it.
+
+        `may_lose` is a person's word that a shard which no worker has may lose its last writes.
+        """
         surveys = await self.survey()
         sights = {worker: survey.sights[shard] for worker, survey in surveys.items()}
         way: Way = "open"
@@ -83,10 +96,8 @@ class Placement:
             workers = [worker for worker, x in sights.items() if x.on_disk]
             if workers and all(any(x.held for x in surveys[each].sights) for each in workers):
                 self._await_restart(len(surveys))
-        if workers:
-            self.found(shard)
-        else:
-            way = self._without_disk(shard, any(x.vanished for x in sights.values()))
+        if not workers:
+            way = "read out" if may_lose else self._without_disk(shard)
         return await self._start(shard, surveys, workers or surveys), way
 
     def _await_restart(self, workers: int) -> None:
@@ -97,26 +108,32 @@ class Placement:
                 raise AwaitingDiskError
             self._workers, self._short_since = workers, None
 
+    def is_missing(self, shard: int) -> bool:
+        """Whether a takeover has been refused since it was last found."""
+        return shard in self._next_takeover
+
     def found(self, shard: int) -> None:
         self._missing_since.pop(shard, None)
-        self._is_touched.discard(shard)
+        self._next_takeover.pop(shard, None)
 
-    def _without_disk(self, shard: int, has_vanished: bool) -> Way:
-        """A machine that restarts looks like one that is lost, so only time can tell."""
-        if shard not in self._missing_since and not has_vanished and self.lost_after:
-            log.warning("shard %d is on no worker's disk, and is being waited for", shard)
+    def _without_disk(self, shard: int) -> Way:
+        """A paused machine looks like a lost one for any length of time, so time gives up nothing.
+
+        A takeover is always safe to try: the agents allow it only if the shard was closed.
+        """
         waited = awake.seconds_since(self._missing_since.setdefault(shard, awake.now()))
-        if self.lost_after != math.inf and (has_vanished or waited >= self.lost_after):
-            return "read out"
-        if shard not in self._is_touched and (has_vanished or waited >= _RESTART_SECONDS):
-            return "take over"
-        if self.lost_after == math.inf:
-            raise WorkerLostError("it is on no worker's disk, and lost_after forbids any loss")
-        raise AwaitingDiskError
+        if waited < self._lost_after:
+            raise AwaitingDiskError
+        if awake.now() < self._next_takeover.get(shard, 0):
+            raise MissingShardError(shard)
+        return "take over"
 
-    def cannot_take_over(self, shard: int) -> None:
+    def cannot_take_over(self, shard: int, tried_at: float) -> None:
+        """It is tried again later, since a worker that Dask has lost may still close the shard."""
         if shard in self._missing_since:
-            self._is_touched.add(shard)
+            if not self.is_missing(shard):
+                log.warning("shard %d: %s", shard, MissingShardError(shard))
+            self._next_takeover[shard] = awake.now() + _REST * awake.seconds_since(tried_at)
 
     async def _start(self, shard: int, surveys: dict[str, Survey], among: Iterable[str]) -> Remote:
         """On whichever of those workers has the fewest of the other shards."""

@@ -14,6 +14,8 @@ from twinveil.cluster.runtime.local import ADDRESS, GATE, STEP_SECONDS, USERS, s
 _SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    "distributed.scheduler.idle-timeout": None,  # whatever the user has set for other clusters
+    "distributed.worker.lifetime.duration": None,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
 }

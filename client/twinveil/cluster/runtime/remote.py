@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from twinveil.cluster.messages import Cipher, Grant, Reply
 from twinveil.cluster.runtime.connection import Connection, WorkerLostError
 from twinveil.cluster.shard.actor import ShardActor
+from twinveil.cluster.shard.retirement import stay
 from twinveil_protocol.wire.arrays import Buffer
 
 T = TypeVar("T")
@@ -52,6 +53,12 @@ class Remote:
             )
             with self._client.as_current():
                 await wait(self._future)  # type: ignore[no-untyped-call]
+            self._staying = self._client.submit(
+                stay,
+                self._future.key.encode(),
+                key=f"twinveil-busy-{self._shard}-{tag}",
+                workers=[self.worker],
+            )
 
         await ask(self._title, submit)
         theirs, ours = await self._watched(self._execute("greet")), X25519PrivateKey.generate()

@@ -3,6 +3,7 @@
 Start at `holder`.
 
     actor         what Dask sees: a keyless object that passes sealed messages on
+    retirement    keeps Dask from ending a worker as idle, or before its shards are closed
     holder        gets hold of the shard, and lets go of it
     holding       the calls that a balancer can make on an open shard
     streams       applies each balancer's batches exactly once
@@ -13,6 +14,6 @@ Start at `holder`.
     disk          where a worker keeps shards
 
 Two actors never hold one shard, whatever Dask believes. On one disk, a lock keeps the second out.
-After a takeover on another disk, the agents refuse the first one's token. After a read-out, the
-first one's lease has run out before the second serves anybody.
+The agents allow a takeover on another disk only once the first has closed the shard. After a
+read-out, the first one's lease has run out before the second serves anybody.
 """

@@ -4,6 +4,8 @@ The shard runs on a thread and event loop of its own, so that Dask's heartbeats 
 """
 
 import asyncio
+import logging
+from concurrent.futures import Future
 from typing import Any
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -11,16 +13,14 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from twinveil.cluster.messages import REVISION, Cipher, Grant, Place, Sight, Survey
 from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.holder import Holder
+from twinveil.cluster.shard.retirement import LOOK_SECONDS, hold_up_close, is_running
 from twinveil.engine.calls import own_timeout
+from twinveil.errors import TwinveilError
 from twinveil_protocol.support.event_loop import new_loop
 from twinveil_protocol.support.workers import ServiceThread
 from twinveil_protocol.wire.arrays import Buffer
 
-_LOOK_SECONDS = 0.2
-
-
-def _is_running(worker: Any) -> bool:
-    return worker.status.name not in ("closing", "closed", "failed")
+log = logging.getLogger("twinveil")
 
 
 class ShardActor:
@@ -34,6 +34,7 @@ class ShardActor:
         self.holder: Holder | None = None
         self._worker = get_worker()
         self._key = X25519PrivateKey.generate()
+        self._ended = Future[None]()
 
     async def greet(self) -> bytes:
         return self._key.public_key().public_bytes_raw()
@@ -45,6 +46,7 @@ class ShardActor:
             self._loop = new_loop()
             self._holder = self.holder = Holder(grant, self.shard, self._worker.address)
             ServiceThread(self._serve, "twinveil-shard").start()
+            await hold_up_close(self._worker, self._ended)
         elif not self.holder.holds:
             self.holder.grant = grant
 
@@ -62,20 +64,25 @@ class ShardActor:
         return self._cipher.seal(reply)
 
     def _serve(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(self._until_released())
+        try:
+            with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+                runner.run(self._until_released())
+        except TwinveilError as error:
+            log.warning("shard %d was not closed, and needs this disk: %s", self.shard, error)
+        finally:
+            self._ended.set_result(None)
 
     async def _until_released(self) -> None:
         """Dask drops an actor that no client wants any more, and does not tell it."""
         worker = self._worker
-        while _is_running(worker) and self in list(worker.state.actors.values()):
-            await asyncio.sleep(_LOOK_SECONDS)
+        while is_running(worker) and self in list(worker.state.actors.values()):
+            await asyncio.sleep(LOOK_SECONDS)
         await self._holder.close()
 
 
 def survey(place: Place, dask_worker: Any) -> Survey | None:
     """Run on each worker. None from one that is on its way out."""
-    if not _is_running(dask_worker) or dask_worker.status.name == "closing_gracefully":
+    if not is_running(dask_worker) or dask_worker.status.name == "closing_gracefully":
         return None
     holders = {
         actor.shard: actor.holder
@@ -86,5 +93,5 @@ def survey(place: Place, dask_worker: Any) -> Survey | None:
     for shard in range(place.shards):
         disk, holder = Disk(place, shard), holders.get(shard)
         held, handed_to = (holder.holds, holder.handed_to) if holder else (False, None)
-        sights.append(Sight(held, disk.has_folder, disk.has_vanished, handed_to))
+        sights.append(Sight(held, disk.has_folder, handed_to))
     return Survey(REVISION, dask_worker.id, str(dask_worker.name), sights)

@@ -1,4 +1,4 @@
-"""Where a worker keeps a shard: its folder, a lock, and a mark that says that it has been here."""
+"""Where a worker keeps a shard: its folder, and a lock."""
 
 import contextlib
 import os
@@ -34,19 +34,11 @@ class Disk:
         self.folder = root / f"shard-{shard}"
         self.draft = root / f"shard-{shard}.draft"  # a folder that is being made
         self.clouds = place.folder / CLOUDS_FOLDER / str(shard)  # outside, to outlive the folder
-        self._mark = root / f".shard-{shard}.mark"
         self._lock = root / f".shard-{shard}.lock"
 
     @property
     def has_folder(self) -> bool:
         return os.path.isfile(self.folder / STATE_FILE)
-
-    @property
-    def has_vanished(self) -> bool:
-        """Only "no such file" counts: a disk that gives errors may yet come back."""
-        with contextlib.suppress(OSError):
-            return self._mark.exists() and not (self.folder / STATE_FILE).exists()
-        return False
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:
@@ -82,9 +74,8 @@ class Disk:
             self._rename_old()
             self.draft.rename(self.folder)
 
-    def mark(self) -> None:
+    def note_opened(self) -> None:
         with self._errors():
-            self._mark.touch(0o600)
             (self.folder / _HANDED_OVER).unlink(missing_ok=True)
 
     def note_handed_over(self) -> None:
@@ -98,7 +89,6 @@ class Disk:
     def set_aside(self) -> None:
         """An outdated folder may hold writes that `salvage` can reach, so it is not deleted."""
         with self._errors():
-            self._mark.unlink(missing_ok=True)
             self._rename_old()
 
     def _rename_old(self) -> None:
@@ -108,5 +98,4 @@ class Disk:
     def erase(self) -> None:
         self.clear_draft()
         with self._errors(), contextlib.suppress(FileNotFoundError):
-            self._mark.unlink(missing_ok=True)
             shutil.rmtree(self.folder)

@@ -1,19 +1,20 @@
 """Which of a shard's volumes is the current one, and the lease that keeps an earlier one quiet.
 
-A checkpoint that accesses have followed can only be read out, into a new volume with new keys: the
-shard's next *generation*. Its id follows from the manifest, so the agents can be asked whether it
-exists. An actor acknowledges a batch only if they said no within the last `LEASE_SECONDS`, and
-whoever begins a generation waits that long before it chooses the checkpoint to read out.
+A shard that was not closed can only be read out, into a new volume with new keys: the shard's next
+*generation*. Its id follows from the manifest, so the agents can be asked whether it exists. An
+actor acknowledges a batch only if all said no within the last `LEASE_SECONDS`, and whoever begins a
+generation waits that long before it chooses the checkpoint to read out.
 """
 
 import asyncio
 import math
+import os
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from twinveil.cluster.manifest import Manifest
-from twinveil.errors import StaleStateError
+from twinveil.errors import IntegrityError, StaleStateError
 from twinveil.links.links import Links
 from twinveil.links.requester import Requester
 from twinveil.state.meta import Member
@@ -22,6 +23,8 @@ from twinveil_protocol.transport.websocket import TlsDialer
 from twinveil_protocol.wire import messages as m
 
 LEASE_SECONDS = 4.0
+
+_MOST_DISPUTED = 32  # generations that only some agents know. A crash leaves one.
 
 
 def _now() -> float:
@@ -34,6 +37,7 @@ class Generations:
         self, manifest: Manifest, shard: int, members: Sequence[Member], timeout: float
     ) -> None:
         self._volume = partial(manifest.volume, shard)
+        self._slot_bytes = manifest.parameters.slot_bytes
         self._known_from = manifest.known_from.get(shard, 0)
         dial = TlsDialer(manifest.identity)
         self._requesters = [Requester(dial, [member], timeout) for member in members]
@@ -47,25 +51,14 @@ class Generations:
 
     async def known(self, generation: int) -> list[bool]:
         """For each agent, whether it has that volume. A claim with no token changes nothing."""
+        return await self._ask_all(partial(self._claim, generation))
 
-        async def claim(links: Links) -> None:
-            order = m.Open(
-                op=links.op(),
-                volume=self._volume(generation),
-                tokens=(),
-                joining=True,
-                takeover=0,
-                numbers=(),
-                builds=(),
-                size_bytes=0,
-                share_bytes=0,
-            )
-            (link,) = links.by_index.values()
-            await link.ask(order, m.Opened)
+    async def _ask_all(self, work: Callable[[Links], Awaitable[None]]) -> list[bool]:
+        """For each agent, whether it refused since it has the volume. All must answer."""
 
         async def ask(requester: Requester) -> bool:
             try:
-                await requester.run(claim)
+                await requester.run(work)
             except BaseException as error:
                 await requester.close()
                 if isinstance(error, StaleStateError):
@@ -76,11 +69,61 @@ class Generations:
         async with self._asking:
             return await together(*map(ask, self._requesters))
 
+    async def _claim(self, generation: int, links: Links) -> None:
+        order = m.Open(
+            op=links.op(),
+            volume=self._volume(generation),
+            tokens=(),
+            joining=True,
+            takeover=0,
+            numbers=(),
+            builds=(),
+            size_bytes=0,
+            share_bytes=0,
+        )
+        (link,) = links.by_index.values()
+        await link.ask(order, m.Opened)
+
+    async def _begin_empty(self, generation: int, links: Links) -> None:
+        await self._claim(generation, links)
+        order = m.Begin(
+            op=links.op(),
+            token=os.urandom(16),
+            link=os.urandom(16),
+            slot_bytes=self._slot_bytes,
+            pad_key=None,
+            matrix_key=None,
+            peers=(),
+            live=(),
+            checkpoints_begun=0,
+        )
+        (link,) = links.by_index.values()
+        await link.ask(order, m.Done)
+
+    async def _survey(self) -> tuple[int, list[int]]:
+        """How many have been begun, and those of them that only some agents know."""
+        count, disputed = self._known_from, list[int]()
+        while any(known := await self.known(count)):
+            disputed += [] if all(known) else [count]
+            if len(disputed) > _MOST_DISPUTED:
+                raise IntegrityError("an agent claims volumes of it that the others do not know")
+            count += 1
+        return count, disputed
+
     async def count(self) -> int:
         """How many have been begun. One honest agent is enough to keep keys from being reused."""
-        count = self._known_from
-        while any(await self.known(count)):
-            count += 1
+        return (await self._survey())[0]
+
+    async def end_all(self) -> int:
+        """Returns the next generation, once every agent knows all before it.
+
+        An old holder asks only for the one after its own. If a cloud could invent that one, so that
+        it is skipped, and then deny it, the old holder would go on beside the new.
+        """
+        count, disputed = await self._survey()
+        for generation in disputed:
+            await self._ask_all(partial(self._begin_empty, generation))
+            await self.aclose()  # those links are now sessions
         return count
 
     async def renew_lease(self, generation: int, *, early: bool = False) -> None:

@@ -155,31 +155,35 @@ class Holder:
             await self._let_go(at_once=True)
             self._disk.erase()
 
-    async def acquire(self, balancer: bytes, way: Way) -> None:
-        """Each way is used only if those before it are closed. Raises NotHeldError if all are."""
+    async def acquire(self, balancer: bytes, way: Way) -> bool:
+        """Each way is used only if those before it are barred. Returns whether it read out."""
         async with self._changing:
-            if way == "read out explicit":
+            has_read_out = way == "read out explicit"
+            if has_read_out:
                 await self._anew(lambda opener: opener.read_out(explicit=True))
             elif self._holding is None:
                 if way == "open" and self.handed_to is not None:
                     raise NotHeldError("it is being moved")
                 async with self._taking() as stack:
-                    await self._get(stack, await self._opener(stack), way)
+                    has_read_out = await self._get(stack, await self._opener(stack), way)
             if self._holding is not None:
                 self._holding.balancers.add(balancer)
+            return has_read_out
 
-    async def _get(self, stack: AsyncExitStack, opener: Opener, way: Way) -> None:
+    async def _get(self, stack: AsyncExitStack, opener: Opener, way: Way) -> bool:
         try:
             await self._open(stack, opener)
-            return
+            return False
         except NotHeldError:
             if way == "open":
                 raise
-        if not await opener.take_over():
-            if way == "take over":
-                raise NotHeldError("accesses have followed its last checkpoint")
+        must_read_out = not await opener.take_over()
+        if must_read_out:
+            if way != "read out":
+                raise NotHeldError("it was not closed")
             await opener.read_out(explicit=False)
         await self._open(stack, opener)
+        return must_read_out
 
     async def hand_over(self, _: bytes, worker: str) -> None:
         """Let go for the sake of another worker, where every balancer will then look for it."""

@@ -107,8 +107,12 @@ class Holding:
             await renewal
         finally:
             renewal.cancel()
-        await self._known.renew_lease(self._generation)
+        await self._lease()
         return replies
+
+    async def _lease(self) -> None:
+        """Before anything is called durable: the shard may have been given up meanwhile."""
+        await self._known.renew_lease(self._generation)
 
     async def _renew_early(self) -> None:
         """Beside the batch, which so rarely waits for it."""
@@ -138,7 +142,9 @@ class Holding:
 
     async def cut(self, balancer: bytes) -> bool:
         cut = self._cuts.pop(balancer, None)
-        return cut is not None and await cut.take()
+        is_taken = cut is not None and await cut.take()
+        await self._lease()
+        return is_taken
 
     async def begin_load(self, _: bytes, load: bytes) -> None:
         await self.loading.begin(load)
@@ -154,3 +160,4 @@ class Holding:
 
     async def end_load(self, _: bytes, load: bytes) -> None:
         await self.loading.end(load)
+        await self._lease()

@@ -151,6 +151,8 @@ class Loading:
         async with self._turn:
             if (mark := self.mark) is None or mark.id != load:
                 return True
+            if mark.stage == "done":  # so writes may have followed it
+                raise LoadError("another balancer has finished this load meanwhile")
             if mark.stage != "intake" and self._state.accesses:
                 return False
             await abandon_load(self._engine, self._folder)

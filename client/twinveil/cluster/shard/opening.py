@@ -11,7 +11,7 @@ import msgpack
 import numpy as np
 
 from twinveil.cluster.manifest import Manifest
-from twinveil.cluster.messages import Grant, NotHeldError, Rollback
+from twinveil.cluster.messages import GIVE_UP, Grant, NotHeldError, Rollback
 from twinveil.cluster.shard import generations
 from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.streams import NO_LIMIT
@@ -86,13 +86,14 @@ class Opener:
             except StaleStateError:
                 outdated = await refusals_of(state, state.meta.members, grant.timeout)
             else:
-                disk.mark()
+                disk.note_opened()
                 return parts, known, generation
         # One cloud's word must not cost what only this folder has.
         if len(outdated) < len(state.meta.members) or not all(outdated):
             raise StaleStateError(
-                f"some agents, but not all, call {disk.folder} out of date. To give up what it "
-                "holds and go back to the last checkpoint, move that folder away"
+                f"some agents, but not all, call {disk.folder} out of date, so it was left alone. "
+                "If a cloud is at fault, mend or replace it. If not, move that folder away: then "
+                + GIVE_UP.format(self._shard)
             )
         await stack.aclose()
         disk.set_aside()
@@ -102,7 +103,7 @@ class Opener:
         """An empty volume. By default it follows all generations that there are."""
         async with AsyncExitStack() as stack:
             if generation is None:
-                generation = await self._generations(stack, self._members).count()
+                generation = await self._generations(stack, self._members).end_all()
             await _checkpoint(await self._begin(stack, self._draft(stack), generation))
         self._disk.adopt_draft(self._manifest.local)
 
@@ -148,28 +149,29 @@ class Opener:
         raise NoCheckpointError(f"the agents hold no {'explicit ' * explicit}checkpoint of it")
 
     async def take_over(self) -> bool:
-        """Returns False if accesses have followed the last checkpoint. Else nothing is lost."""
+        """Returns False unless every agent says that it was closed, so that nothing is lost."""
         async with AsyncExitStack() as stack:
             folder = self._draft(stack)
             begun = await self._generations(stack, self._members).count()
             source, state, _ = await self._download(folder, begun)
-            untouched = source == begun - 1 and not any(
+            is_closed = source == begun - 1 and not any(
                 await refusals_of(state, state.meta.members, self._grant.timeout)
             )
-            if untouched:
+            if is_closed:
                 folder.rename(DOWNLOAD_FILE, STATE_FILE)
-        if untouched:
+        if is_closed:
             self._disk.adopt_draft(self._manifest.local)
         self._disk.clear_draft()
-        return untouched
+        return is_closed
 
     async def read_out(self, explicit: bool) -> None:
         """Copy a checkpoint into the next generation, and note what that undoes."""
         grant = self._grant
         async with AsyncExitStack() as stack:
             folder = self._draft(stack)
-            generation = await self._generations(stack, self._members).count()
-            _, old, _ = await self._download(folder, generation, explicit)
+            known = self._generations(stack, self._members)
+            _, old, _ = await self._download(folder, await known.count(), explicit)
+            generation = await known.end_all()
             new = await self._begin(stack, folder, generation, old)
             # Whoever has held the shard until now may go on for this long, and take a checkpoint.
             await asyncio.sleep(generations.LEASE_SECONDS * 1.05)

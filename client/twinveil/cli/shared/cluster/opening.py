@@ -1,11 +1,11 @@
 """For the verbs that work on a cluster volume: how to reach Dask, and opening either kind."""
 
 import inspect
-import math
 import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from functools import wraps
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar, Union
 
 import typer
@@ -101,6 +101,16 @@ def client_for(scheduler: "NamedScheduler | None") -> str | None:
     return scheduler.address
 
 
+def way_in(settings: Settings, dask: Dask) -> tuple[Path, "NamedScheduler | None", str]:
+    """The volume's folder, the scheduler that is given or else remembered, and the passphrase."""
+    from twinveil.cluster.runtime.schedulers import remembered
+
+    folder, scheduler, passphrase = settings.existing_folder(), dask.named(), settings.passphrase()
+    if dask.scheduler is None:
+        scheduler = remembered(folder, passphrase)
+    return folder, scheduler, passphrase
+
+
 def with_cluster(
     settings: Settings,
     dask: Dask,
@@ -108,25 +118,18 @@ def with_cluster(
     checkpoint_every: float | None = None,
     *,
     remember: bool = False,
-    may_lose: bool = True,
 ) -> T:
-    """As `Settings.run`. The command is one more balancer, beside any others.
-
-    Unless it `may_lose`, a shard whose disk is gone is not brought back at the cost of writes.
-    """
+    """As `Settings.run`. The command is one more balancer, beside any others."""
     from twinveil.cluster import AsyncClusterVolume
     from twinveil.cluster.runtime import schedulers
     from twinveil_protocol.support.event_loop import run_in_loop
 
-    folder, scheduler, passphrase = settings.existing_folder(), dask.named(), settings.passphrase()
-    if dask.scheduler is None:
-        scheduler = schedulers.remembered(folder, passphrase)
+    folder, scheduler, passphrase = way_in(settings, dask)
     client = client_for(scheduler)
-    patience: dict[str, Any] = {} if may_lose else {"lost_after": math.inf}
 
     async def hold() -> T:
         opening = AsyncClusterVolume.open(
-            folder, passphrase=passphrase, client=client, timeout=settings.timeout, **patience
+            folder, passphrase=passphrase, client=client, timeout=settings.timeout
         )
         async with opening as volume:
 

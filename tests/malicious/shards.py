@@ -1,0 +1,138 @@
+"""One shard of a cluster volume, on real agents, of which one lies and the other may be down.
+
+Only a shard's holders ever talk to a cloud, so they are called directly, as Dask would call them.
+"""
+
+import asyncio
+import contextlib
+import math
+from itertools import count
+
+from tests.cluster.rig import BLOCK, PASSPHRASE, block, invite_to
+from twinveil import Access
+from twinveil.cluster import enrolment
+from twinveil.cluster.balancing.batch import Batch
+from twinveil.cluster.balancing.layout import Layout
+from twinveil.cluster.manifest import new_manifest
+from twinveil.cluster.messages import Grant, Place
+from twinveil.cluster.shard.disk import Disk
+from twinveil.cluster.shard.holder import Holder
+from twinveil_protocol.transport.proxies import UnusableProxyError
+from twinveil_protocol.wire.channel import LinkError
+from twinveil_protocol.wire.codec import decode, encode
+
+BLOCKS = 48
+UP, DOWN = math.inf, 0
+
+_BALANCER = bytes(16)
+_sequences = count(1)
+
+
+def honest(order, reply):
+    return reply
+
+
+class Clouds:
+    """Its `dial` stands in for the client's, and leads to the real agents."""
+
+    def __init__(self, liar, dial):
+        self.lies = 0
+        self.lie, self.orders_left = honest, UP
+        self._liar, self._dial = liar, dial
+
+    @contextlib.contextmanager
+    def lying(self, lie, other=UP):
+        """`lie(order, reply)` is what the liar says. The other cloud takes `other` more orders."""
+        self.lie, self.orders_left = lie, other
+        try:
+            yield
+        finally:
+            self.lie, self.orders_left = honest, UP
+
+    async def dial(self, dialer, address, *rest):
+        kind = _Lying if address == self._liar.address else _Failing
+        return kind(self, await self._dial(dialer, address, *rest))
+
+
+class _Failing:
+    def __init__(self, clouds, channel):
+        self._clouds, self._channel = clouds, channel
+        self.close = channel.close
+
+    async def send(self, frame):
+        self._clouds.orders_left -= 1
+        if self._clouds.orders_left < 0:
+            await self._channel.close()
+        await self._channel.send(frame)
+
+    async def receive(self):
+        try:
+            return await self._channel.receive()
+        except LinkError:
+            if self._clouds.orders_left >= 0:
+                raise
+            raise UnusableProxyError("it is down") from None  # an outage that nobody waits out
+
+
+class _Lying:
+    def __init__(self, clouds, channel):
+        self._clouds, self._channel, self._order = clouds, channel, None
+        self.close = channel.close
+
+    async def send(self, frame):
+        self._order = decode(frame)
+        await self._channel.send(frame)
+
+    async def receive(self):
+        reply = decode(await self._channel.receive())
+        told = self._clouds.lie(self._order, reply)
+        self._clouds.lies += told != reply
+        return encode(told)
+
+
+class Machine:
+    """A worker with a disk of its own."""
+
+    def __init__(self, manifest, folder):
+        place = Place(manifest.id, 1, folder, folder)
+        self.disk = Disk(place, 0)
+        self.holder = Holder(Grant(manifest, PASSPHRASE, place, 60), 0, folder.name)
+        self._layout = Layout(manifest.key("layout"), 1, BLOCK)
+
+    async def call(self, name, *arguments):
+        reply = await self.holder.answer(name, _BALANCER, arguments)
+        if reply.error is not None:
+            raise reply.error
+        return reply.value
+
+    async def _access(self, accesses):
+        batch = Batch(self._layout, accesses)
+        batch.take(0, 0, await self.call("batch", 1, next(_sequences), batch.requests(0, 0)))
+        return batch.answers()
+
+    async def fill(self, text):
+        await self._access([Access(x, block(text)) for x in range(BLOCKS)])
+
+    async def texts(self):
+        blocks = await self._access(list(map(Access, range(BLOCKS))))
+        return {x.rstrip(b"\0").decode() for x in blocks}
+
+    async def checkpoint(self):
+        await self.call("keep_still")
+        assert await self.call("cut")
+
+
+@contextlib.asynccontextmanager
+async def shard_on(agents, folder):
+    """Its manifest, the machine that holds it, and another."""
+    manifest = new_manifest(folder, BLOCKS * BLOCK, BLOCK, 1, 2, "default", True, local=False)
+    _, groups = enrolment.groups_of(await asyncio.to_thread(list, map(invite_to, agents)), 1)
+    manifest.members = await enrolment.survey(manifest.parameters, groups)
+    await enrolment.enrol(manifest, enrolment.distinct(groups))
+    machines = [Machine(manifest, folder / name) for name in ("first", "second")]
+    try:
+        await machines[0].call("create")
+        yield manifest, *machines
+    finally:
+        for machine in machines:
+            await machine.call("erase")

@@ -1,0 +1,191 @@
+"""One cloud lies to a cluster volume's shard, also while the other is merely down.
+
+No lie gives up a write, lets two holders serve, or returns an old block.
+"""
+
+import asyncio
+import contextlib
+from itertools import count
+
+import pytest
+
+from tests.malicious.shards import DOWN, UP, Clouds, shard_on
+from tests.simulation.disks import flipped
+from tests.support.processes import running_agents
+from twinveil import AgentUnreachableError, IntegrityError, StaleStateError, TwinveilError
+from twinveil.cluster.messages import NotHeldError
+from twinveil.cluster.shard import generations
+from twinveil_protocol.transport.websocket import TlsDialer
+from twinveil_protocol.wire import messages as m
+
+either_way = pytest.mark.parametrize("other", [UP, DOWN], ids=["up", "down"])
+
+
+@pytest.fixture(scope="module")
+def agents(tmp_path_factory):
+    with running_agents(tmp_path_factory.mktemp("agents")) as agents:
+        yield agents
+
+
+@pytest.fixture(params=[0, 1], ids=["cloud 0", "cloud 1"])
+def clouds(request, agents, monkeypatch):
+    clouds = Clouds(agents[request.param], TlsDialer.__call__)
+    monkeypatch.setattr(TlsDialer, "__call__", lambda *arguments: clouds.dial(*arguments))
+    monkeypatch.setattr(generations, "LEASE_SECONDS", 0.3)
+    return clouds
+
+
+@pytest.fixture
+def play(agents, tmp_path):
+    """The shard has "old" in its checkpoint, and "new" on the first machine, where it is open."""
+
+    async def run(scenario):
+        async with shard_on(agents, tmp_path) as (manifest, first, second):
+            await first.fill("old")
+            await first.checkpoint()
+            await first.fill("new")
+            await scenario(manifest, first, second)
+
+    return lambda scenario: asyncio.run(run(scenario))
+
+
+def vouches(order, reply):
+    """For any state, and it has never heard of a later generation."""
+    if isinstance(order, m.Open) and isinstance(reply, m.Refusal):
+        return m.Opened(op=order.op, token=None, untouched=True, checkpoints=())
+    return reply
+
+
+def refuses(is_refused):
+    def lie(order, reply):
+        if isinstance(order, m.Open) and is_refused(order):
+            return m.Refusal(op=order.op, reason="stale", detail="it says so")
+        return reply
+
+    return lie
+
+
+def invents(manifest, generation):
+    return refuses(lambda order: order.volume == manifest.volume(0, generation))
+
+
+@contextlib.contextmanager
+def refused(error, other, match=None):
+    with pytest.raises(error if other is UP else TwinveilError, match=match if other else None):
+        yield
+
+
+def test_no_lie_hands_an_open_shard_over_whenever_the_other_cloud_goes_down(clouds, play):
+    async def scenario(manifest, first, second):
+        for orders in count():
+            with clouds.lying(vouches, orders):
+                with pytest.raises((AgentUnreachableError, NotHeldError)) as caught:
+                    await second.call("acquire", "take over")
+                assert not second.disk.has_folder
+                if clouds.orders_left >= 0:
+                    break
+        assert caught.type is NotHeldError and clouds.lies
+        assert await first.texts() == {"new"}
+
+    play(scenario)
+
+
+@either_way
+@pytest.mark.parametrize("lie", ["a later generation", "a later token"])
+def test_one_clouds_word_does_not_cost_a_shard_its_folder(clouds, play, lie, other):
+    async def scenario(manifest, first, second):
+        await first.holder.close()
+        told = invents(manifest, 1) if lie == "a later generation" else refuses(lambda x: x.tokens)
+        for way in ("open", "take over", "read out"):
+            with clouds.lying(told, other), refused(StaleStateError, other, "but not all"):
+                await first.call("acquire", way)
+            assert first.disk.has_folder
+        assert not await first.call("acquire", "open")
+        assert await first.texts() == {"new"}
+
+    play(scenario)
+
+
+def test_a_lie_that_stops_an_open_shard_loses_nothing(clouds, play):
+    async def scenario(manifest, first, second):
+        await asyncio.sleep(generations.LEASE_SECONDS)
+        with clouds.lying(invents(manifest, 1)), pytest.raises(StaleStateError):
+            await first.texts()
+        assert not await first.call("acquire", "open")
+        assert await first.texts() == {"new"}
+
+    play(scenario)
+
+
+@either_way
+@pytest.mark.parametrize("call", ["texts", "checkpoint"])
+def test_no_lie_lets_a_shard_that_was_given_up_go_on(clouds, play, call, other):
+    """The liar first invents the generation that the old holder asks for, and then denies it."""
+
+    async def scenario(manifest, first, second):
+        with clouds.lying(invents(manifest, 1)):
+            assert await second.call("acquire", "read out")
+        await second.fill("newest")
+        with clouds.lying(vouches, other):
+            with refused(StaleStateError, other):
+                await getattr(first, call)()
+            with refused(StaleStateError, other):
+                await first.call("acquire", "open")
+                await first.texts()
+        assert await second.texts() == {"newest"}
+
+    play(scenario)
+
+
+def test_a_lease_is_not_renewed_on_the_liars_word_alone(clouds, play):
+    async def scenario(manifest, first, second):
+        assert await second.call("acquire", "read out")
+        known = generations.Generations(manifest, 0, manifest.members[0], 60)
+        async with contextlib.aclosing(known):
+            with clouds.lying(vouches, DOWN), pytest.raises(AgentUnreachableError):
+                await known.renew_lease(0)
+
+    play(scenario)
+
+
+def test_a_cloud_cannot_invent_generations_without_end(clouds, play):
+    async def scenario(manifest, first, second):
+        invented = {manifest.volume(0, x) for x in range(1, 60)}
+        lie = refuses(lambda order: order.volume in invented)
+        with clouds.lying(lie), pytest.raises(IntegrityError, match="the others do not know"):
+            await second.call("acquire", "read out")
+        assert await first.texts() == {"new"}
+
+    play(scenario)
+
+
+@pytest.mark.parametrize("lie", ["an older checkpoint", "spoilt data"])
+def test_giving_up_loses_no_more_than_followed_the_last_checkpoint(clouds, play, lie):
+    listed = []
+
+    def note(order, reply):
+        if isinstance(order, m.Browse) and reply.checkpoints:
+            listed[:] = reply.checkpoints
+        return reply
+
+    def told(order, reply):
+        if lie == "an older checkpoint" and isinstance(order, m.Browse) and reply.checkpoints:
+            return reply.model_copy(update={"checkpoints": tuple(listed)})
+        is_download = isinstance(order, m.Fetch | m.FetchMirror | m.GetPiece)
+        if lie == "spoilt data" and is_download and isinstance(reply, m.Chunk):
+            return reply.model_copy(update={"data": flipped(reply.data, 77)})
+        return reply
+
+    async def scenario(manifest, first, second):
+        with clouds.lying(note), pytest.raises(NotHeldError):
+            await second.call("acquire", "take over")
+        await first.checkpoint()
+        await first.fill("doomed")
+        with clouds.lying(told, DOWN), pytest.raises(AgentUnreachableError):
+            await second.call("acquire", "read out")
+        assert await first.texts() == {"doomed"}
+        with clouds.lying(told):
+            assert await second.call("acquire", "read out")
+        assert clouds.lies and await second.texts() == {"new"}
+
+    play(scenario)
