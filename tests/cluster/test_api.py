@@ -200,6 +200,28 @@ def test_a_load_can_be_abandoned_or_resumed_and_outlasts_a_worker(rig, tmp_path,
         assert not volume.status().unfinished_load
 
 
+def test_a_late_order_to_abandon_a_load_undoes_no_write(rig, tmp_path, monkeypatch):
+    call, path = Link.call, tmp_path / "v"
+
+    def overtake():
+        other.load()
+        other.write_block(0, block("written"))
+
+    async def late(self, name, *arguments, **options):
+        if name == "abandon_load":
+            await asyncio.to_thread(overtake)
+        return await call(self, name, *arguments, **options)
+
+    with rig.create(path, 64, 1) as volume, rig.open(path) as other:
+        with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+            interrupt_at("seal_load", patch)
+            volume.load([block("loaded")] * 64)
+        monkeypatch.setattr(Link, "call", late)
+        with pytest.raises(LoadError, match="finished this load"):
+            volume.abandon_load()
+        assert volume.read_blocks([0, 1]) == [block("written"), block("loaded")]
+
+
 def test_outages_and_damage_give_a_volumes_errors(rig, tmp_path):
     with rig.create(tmp_path / "v", timeout=1) as volume:
         volume.load(block(x) for x in range(256))

@@ -5,7 +5,6 @@ Only a shard's holders ever talk to a cloud, so they are called directly, as Das
 
 import asyncio
 import contextlib
-import math
 from itertools import count
 
 from tests.cluster.rig import BLOCK, PASSPHRASE, block, invite_to
@@ -17,15 +16,23 @@ from twinveil.cluster.manifest import new_manifest
 from twinveil.cluster.messages import Grant, Place
 from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.holder import Holder
-from twinveil_protocol.transport.proxies import UnusableProxyError
+from twinveil.links.backoff import Backoff
+from twinveil_protocol.transport.websocket import TlsDialer
 from twinveil_protocol.wire.channel import LinkError
 from twinveil_protocol.wire.codec import decode, encode
 
 BLOCKS = 48
-UP, DOWN = math.inf, 0
 
 _BALANCER = bytes(16)
 _sequences = count(1)
+
+
+def up(order):
+    return False
+
+
+def down(order):
+    return True
 
 
 def honest(order, reply):
@@ -33,45 +40,45 @@ def honest(order, reply):
 
 
 class Clouds:
-    """Its `dial` stands in for the client's, and leads to the real agents."""
+    """It stands between the client and the real agents."""
 
-    def __init__(self, liar, dial):
+    def __init__(self, liar, monkeypatch):
         self.lies = 0
-        self.lie, self.orders_left = honest, UP
-        self._liar, self._dial = liar, dial
+        self.lie, self.goes_down_at, self.is_down = honest, up, False
+        dial, exhausted = TlsDialer.__call__, Backoff.exhausted
+
+        async def between(dialer, address, *rest):
+            kind = _Lying if address == liar.address else _Failing
+            return kind(self, await dial(dialer, address, *rest))
+
+        def at_once(backoff, *rest):
+            """So that no test waits out a time-out, and none is short enough to run out by luck."""
+            return exhausted(backoff, *rest) or (self.is_down and backoff.failing_since is not None)
+
+        monkeypatch.setattr(TlsDialer, "__call__", between)
+        monkeypatch.setattr(Backoff, "exhausted", at_once)
 
     @contextlib.contextmanager
-    def lying(self, lie, other=UP):
-        """`lie(order, reply)` is what the liar says. The other cloud takes `other` more orders."""
-        self.lie, self.orders_left = lie, other
+    def lying(self, lie, other=up):
+        """The liar says `lie(order, reply)`. The other cloud is down once `other(order)` holds."""
+        self.lie, self.goes_down_at = lie, other
         try:
             yield
         finally:
-            self.lie, self.orders_left = honest, UP
-
-    async def dial(self, dialer, address, *rest):
-        kind = _Lying if address == self._liar.address else _Failing
-        return kind(self, await self._dial(dialer, address, *rest))
+            self.lie, self.goes_down_at, self.is_down = honest, up, False
 
 
 class _Failing:
     def __init__(self, clouds, channel):
         self._clouds, self._channel = clouds, channel
-        self.close = channel.close
+        self.receive, self.close = channel.receive, channel.close
 
     async def send(self, frame):
-        self._clouds.orders_left -= 1
-        if self._clouds.orders_left < 0:
+        self._clouds.is_down |= self._clouds.goes_down_at(decode(frame))
+        if self._clouds.is_down:
             await self._channel.close()
+            raise LinkError("it is down")
         await self._channel.send(frame)
-
-    async def receive(self):
-        try:
-            return await self._channel.receive()
-        except LinkError:
-            if self._clouds.orders_left >= 0:
-                raise
-            raise UnusableProxyError("it is down") from None  # an outage that nobody waits out
 
 
 class _Lying:

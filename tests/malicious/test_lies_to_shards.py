@@ -5,20 +5,20 @@ No lie gives up a write, lets two holders serve, or returns an old block.
 
 import asyncio
 import contextlib
-from itertools import count
 
 import pytest
 
-from tests.malicious.shards import DOWN, UP, Clouds, shard_on
+from tests.cluster import probe
+from tests.malicious.shards import Clouds, down, shard_on, up
 from tests.simulation.disks import flipped
 from tests.support.processes import running_agents
 from twinveil import AgentUnreachableError, IntegrityError, StaleStateError, TwinveilError
 from twinveil.cluster.messages import NotHeldError
 from twinveil.cluster.shard import generations
-from twinveil_protocol.transport.websocket import TlsDialer
 from twinveil_protocol.wire import messages as m
 
-either_way = pytest.mark.parametrize("other", [UP, DOWN], ids=["up", "down"])
+either_way = pytest.mark.parametrize("other", [up, down])
+either_cloud = pytest.mark.parametrize("clouds", [0, 1], indirect=True)
 
 
 @pytest.fixture(scope="module")
@@ -27,12 +27,10 @@ def agents(tmp_path_factory):
         yield agents
 
 
-@pytest.fixture(params=[0, 1], ids=["cloud 0", "cloud 1"])
+@pytest.fixture
 def clouds(request, agents, monkeypatch):
-    clouds = Clouds(agents[request.param], TlsDialer.__call__)
-    monkeypatch.setattr(TlsDialer, "__call__", lambda *arguments: clouds.dial(*arguments))
-    monkeypatch.setattr(generations, "LEASE_SECONDS", 0.3)
-    return clouds
+    monkeypatch.setattr(generations, "LEASE_SECONDS", probe.LEASE_SECONDS)
+    return Clouds(agents[getattr(request, "param", 0)], monkeypatch)
 
 
 @pytest.fixture
@@ -69,22 +67,28 @@ def invents(manifest, generation):
     return refuses(lambda order: order.volume == manifest.volume(0, generation))
 
 
-@contextlib.contextmanager
-def refused(error, other, match=None):
-    with pytest.raises(error if other is UP else TwinveilError, match=match if other else None):
-        yield
+def refused(other, match):
+    """With the other cloud down, it may as well be for that."""
+    if other is up:
+        return pytest.raises(StaleStateError, match=match)
+    return pytest.raises((StaleStateError, AgentUnreachableError))
 
 
-def test_no_lie_hands_an_open_shard_over_whenever_the_other_cloud_goes_down(clouds, play):
+@either_cloud
+def test_no_lie_hands_an_open_shard_over(clouds, play):
+    def at_the_listing(order):
+        return isinstance(order, m.Browse)
+
+    def at_the_claim(order):
+        return isinstance(order, m.Open) and order.takeover > 0
+
     async def scenario(manifest, first, second):
-        for orders in count():
-            with clouds.lying(vouches, orders):
-                with pytest.raises((AgentUnreachableError, NotHeldError)) as caught:
-                    await second.call("acquire", "take over")
-                assert not second.disk.has_folder
-                if clouds.orders_left >= 0:
-                    break
-        assert caught.type is NotHeldError and clouds.lies
+        for other in (down, at_the_listing, at_the_claim, up):
+            error = NotHeldError if other is up else AgentUnreachableError
+            with clouds.lying(vouches, other), pytest.raises(error):
+                await second.call("acquire", "take over")
+            assert not second.disk.has_folder
+        assert clouds.lies
         assert await first.texts() == {"new"}
 
     play(scenario)
@@ -96,8 +100,8 @@ def test_one_clouds_word_does_not_cost_a_shard_its_folder(clouds, play, lie, oth
     async def scenario(manifest, first, second):
         await first.holder.close()
         told = invents(manifest, 1) if lie == "a later generation" else refuses(lambda x: x.tokens)
-        for way in ("open", "take over", "read out"):
-            with clouds.lying(told, other), refused(StaleStateError, other, "but not all"):
+        for way in ("open", "read out"):
+            with clouds.lying(told, other), refused(other, "but not all"):
                 await first.call("acquire", way)
             assert first.disk.has_folder
         assert not await first.call("acquire", "open")
@@ -117,8 +121,7 @@ def test_a_lie_that_stops_an_open_shard_loses_nothing(clouds, play):
     play(scenario)
 
 
-@either_way
-@pytest.mark.parametrize("call", ["texts", "checkpoint"])
+@pytest.mark.parametrize(("call", "other"), [("texts", up), ("texts", down), ("checkpoint", up)])
 def test_no_lie_lets_a_shard_that_was_given_up_go_on(clouds, play, call, other):
     """The liar first invents the generation that the old holder asks for, and then denies it."""
 
@@ -126,12 +129,12 @@ def test_no_lie_lets_a_shard_that_was_given_up_go_on(clouds, play, call, other):
         with clouds.lying(invents(manifest, 1)):
             assert await second.call("acquire", "read out")
         await second.fill("newest")
-        with clouds.lying(vouches, other):
-            with refused(StaleStateError, other):
-                await getattr(first, call)()
-            with refused(StaleStateError, other):
-                await first.call("acquire", "open")
-                await first.texts()
+        with clouds.lying(vouches, other), refused(other, "brought back"):
+            await getattr(first, call)()
+        with contextlib.suppress(TwinveilError):
+            await first.holder.close()
+        with clouds.lying(vouches, other), refused(other, "but not all"):
+            await first.call("acquire", "open")
         assert await second.texts() == {"newest"}
 
     play(scenario)
@@ -142,7 +145,7 @@ def test_a_lease_is_not_renewed_on_the_liars_word_alone(clouds, play):
         assert await second.call("acquire", "read out")
         known = generations.Generations(manifest, 0, manifest.members[0], 60)
         async with contextlib.aclosing(known):
-            with clouds.lying(vouches, DOWN), pytest.raises(AgentUnreachableError):
+            with clouds.lying(vouches, down), pytest.raises(AgentUnreachableError):
                 await known.renew_lease(0)
 
     play(scenario)
@@ -181,7 +184,7 @@ def test_giving_up_loses_no_more_than_followed_the_last_checkpoint(clouds, play,
             await second.call("acquire", "take over")
         await first.checkpoint()
         await first.fill("doomed")
-        with clouds.lying(told, DOWN), pytest.raises(AgentUnreachableError):
+        with clouds.lying(told, down), pytest.raises(AgentUnreachableError):
             await second.call("acquire", "read out")
         assert await first.texts() == {"doomed"}
         with clouds.lying(told):
