@@ -124,8 +124,10 @@ def test_only_the_command_gives_up_the_writes_of_a_disk_that_is_gone(rig, tmp_pa
         shutil.rmtree(volume.status().shards[0].folder)
         rig.make_whole()
         wait_until(lambda: "give-up 0" in refusal(volume), "the advice")
+        with pytest.raises(AgentUnreachableError, match="shard 0"):
+            volume.close(check=True)
     with pytest.raises(AgentUnreachableError, match="give-up 0"):
-        rig.open(path, lost_after=0, timeout=2)
+        rig.open(path, lost_after=0, timeout=3)
     for wrong, cause in ((["0"], "give --yes"), (["1", "--yes"], "shard must be")):
         with pytest.raises(ValueError, match=cause):
             command(*wrong)

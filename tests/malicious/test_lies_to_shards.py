@@ -17,7 +17,6 @@ from twinveil.cluster.messages import NotHeldError
 from twinveil.cluster.shard import generations
 from twinveil_protocol.wire import messages as m
 
-either_way = pytest.mark.parametrize("other", [up, down])
 either_cloud = pytest.mark.parametrize("clouds", [0, 1], indirect=True)
 
 
@@ -50,7 +49,7 @@ def play(agents, tmp_path):
 def vouches(order, reply):
     """For any state, and it has never heard of a later generation."""
     if isinstance(order, m.Open) and isinstance(reply, m.Refusal):
-        return m.Opened(op=order.op, token=None, untouched=True, checkpoints=())
+        return m.Opened(op=order.op, token=None, checkpoints=())
     return reply
 
 
@@ -67,6 +66,22 @@ def invents(manifest, generation):
     return refuses(lambda order: order.volume == manifest.volume(0, generation))
 
 
+def at_the_listing(order):
+    return isinstance(order, m.Browse)
+
+
+def at_a_takeover(order):
+    return isinstance(order, m.Open) and order.takeover > 0
+
+
+def at_the_close(order):
+    return isinstance(order, m.Close)
+
+
+def at_a_token(order):
+    return isinstance(order, m.Open) and bool(order.tokens)
+
+
 def refused(other, match):
     """With the other cloud down, it may as well be for that."""
     if other is up:
@@ -76,14 +91,9 @@ def refused(other, match):
 
 @either_cloud
 def test_no_lie_hands_an_open_shard_over(clouds, play):
-    def at_the_listing(order):
-        return isinstance(order, m.Browse)
-
-    def at_the_claim(order):
-        return isinstance(order, m.Open) and order.takeover > 0
-
     async def scenario(manifest, first, second):
-        for other in (down, at_the_listing, at_the_claim, up):
+        await first.checkpoint()  # so that only its being open stands in the way
+        for other in (down, at_the_listing, at_a_takeover, up):
             error = NotHeldError if other is up else AgentUnreachableError
             with clouds.lying(vouches, other), pytest.raises(error):
                 await second.call("acquire", "take over")
@@ -94,16 +104,33 @@ def test_no_lie_hands_an_open_shard_over(clouds, play):
     play(scenario)
 
 
-@either_way
-@pytest.mark.parametrize("lie", ["a later generation", "a later token"])
+@pytest.mark.parametrize(
+    ("lie", "other"), [("generation", up), ("generation", down), ("token", at_a_token)]
+)
 def test_one_clouds_word_does_not_cost_a_shard_its_folder(clouds, play, lie, other):
     async def scenario(manifest, first, second):
         await first.holder.close()
-        told = invents(manifest, 1) if lie == "a later generation" else refuses(lambda x: x.tokens)
+        told = invents(manifest, 1) if lie == "generation" else refuses(at_a_token)
         for way in ("open", "read out"):
             with clouds.lying(told, other), refused(other, "but not all"):
                 await first.call("acquire", way)
             assert first.disk.has_folder
+        assert not await first.call("acquire", "open")
+        assert await first.texts() == {"new"}
+
+    play(scenario)
+
+
+@pytest.mark.parametrize("other", [up, at_the_close])
+def test_a_move_whose_close_fails_leaves_the_shard_where_it_is(clouds, play, other):
+    def fails(order, reply):
+        if at_the_close(order):
+            return m.Refusal(op=order.op, reason="violation", detail="it says so")
+        return reply
+
+    async def scenario(manifest, first, second):
+        with clouds.lying(fails, other), pytest.raises(TwinveilError, match="could not be closed"):
+            await first.call("hand_over", "second")
         assert not await first.call("acquire", "open")
         assert await first.texts() == {"new"}
 
@@ -131,8 +158,7 @@ def test_no_lie_lets_a_shard_that_was_given_up_go_on(clouds, play, call, other):
         await second.fill("newest")
         with clouds.lying(vouches, other), refused(other, "brought back"):
             await getattr(first, call)()
-        with contextlib.suppress(TwinveilError):
-            await first.holder.close()
+        await first.holder.close()
         with clouds.lying(vouches, other), refused(other, "but not all"):
             await first.call("acquire", "open")
         assert await second.texts() == {"newest"}

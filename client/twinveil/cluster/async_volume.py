@@ -1,6 +1,7 @@
 """A cluster volume for asyncio programs."""
 
 import asyncio
+import logging
 import os
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
@@ -44,6 +45,8 @@ from twinveil.state.wrapping import check_passphrase
 from twinveil_protocol.support.concurrency import finish
 from twinveil_protocol.support.human import cited
 from twinveil_protocol.support.workers import in_thread
+
+log = logging.getLogger("twinveil")
 
 Opening = OpeningOf["AsyncClusterVolume"]
 
@@ -93,7 +96,7 @@ class AsyncClusterVolume(Blocks):
         """
         shards = arguments.integer("shards", shards, 1, MAX_SHARDS)
         clouds, groups = groups_of(agents, shards)
-        mirror = arguments.mirror(mirror, clouds) is not False
+        mirror = arguments.mirror(mirror, clouds)
         manifest = new_manifest(
             absolute(path), size, block_size, shards, clouds, tuning, mirror, local=not groups
         )
@@ -188,15 +191,21 @@ class AsyncClusterVolume(Blocks):
         check_passphrase(passphrase)
         await destroy_volume(absolute(path), passphrase, arguments.seconds(timeout))
 
-    async def close(self) -> None:
+    async def close(self, *, check: bool = False) -> None:
         """Finish earlier calls, and have every shard take a checkpoint. Closing twice is harmless.
 
-        The shards stay open for as long as any other balancer is.
+        The shards stay open for as long as any other balancer is. If one fails to take it, or to
+        close, it still needs its disk. That is logged as a warning, or with `check` raised.
         """
         if os.getpid() != self._process:
             return  # a forked child must leave its parent's volume alone
         self._closing = self._closing or asyncio.ensure_future(self._stack.aclose())
         await finish(self._closing)
+        errors, self._balancer.close_errors = self._balancer.close_errors, []
+        for error in errors[1:] if check else errors:
+            log.warning("a shard may have writes that are in no checkpoint: %s", error)
+        if check and errors:
+            raise errors[0]
 
     async def __aenter__(self) -> "AsyncClusterVolume":
         return self

@@ -6,6 +6,7 @@ them in step with `AsyncClusterVolume`'s.
 
 import atexit
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -195,13 +196,16 @@ class ClusterVolume:
         """
         run_alone(AsyncClusterVolume.destroy(path, passphrase=passphrase, timeout=timeout))
 
-    def close(self) -> None:
+    def close(self, *, check: bool = False) -> None:
         """Finish earlier calls, and have every shard take a checkpoint. Closing twice is harmless.
 
-        The shards stay open for as long as any other balancer is.
+        The shards stay open for as long as any other balancer is. If one fails to take it, or to
+        close, it still needs its disk. That is logged as a warning, or with `check` raised.
         """
-        self._thread.close()
+        if check:
+            self._thread.last_work = partial(self._volume.close, check=True)
         atexit.unregister(self._thread.close)
+        self._thread.close()
 
     @property
     def path(self) -> Path:

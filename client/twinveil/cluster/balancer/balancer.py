@@ -6,7 +6,6 @@ has replied, so a cloud that holds one shard back learns nothing from who waits.
 
 import asyncio
 import contextlib
-import logging
 import secrets
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
@@ -24,8 +23,6 @@ from twinveil.errors import LoadError, TwinveilError, VolumeClosedError, VolumeL
 from twinveil.oram.plans import Access
 from twinveil_protocol.support import awake
 from twinveil_protocol.support.concurrency import Signal, Tasks, finish, together
-
-log = logging.getLogger("twinveil")
 
 T = TypeVar("T")
 
@@ -46,6 +43,7 @@ class Balancer:
             for shard in range(manifest.shards)
         ]
         self.answered = self.batches = self.shard_accesses = 0
+        self.close_errors: list[TwinveilError] = []  # of the shards that took no last checkpoint
         self.check_usable: Callable[[], Awaitable[None]] = partial(asyncio.sleep, 0)
         self._changed = Signal()
         self.waiters = Waiters(self._changed)
@@ -230,6 +228,5 @@ class Balancer:
         self._stop(VolumeClosedError("the volume is closed"))
         await self._tasks.close()
         self.placement.close()
-        for error in await asyncio.gather(*(link.leave(self._epoch) for link in self.links)):
-            if error is not None and self._epoch:
-                log.warning("no checkpoint was taken, and the last one still stands: %s", error)
+        errors = await asyncio.gather(*(link.leave(self._epoch) for link in self.links))
+        self.close_errors += filter(None, errors)

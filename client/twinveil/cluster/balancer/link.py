@@ -218,7 +218,7 @@ class Link:
             with contextlib.suppress(WorkerLostError):
                 await old.call("tidy", self._balancer)
 
-    async def leave(self, epoch: int) -> Exception | None:
+    async def leave(self, epoch: int) -> TwinveilError | None:
         """One try. Returns why no checkpoint was taken, unless the shard has said so before."""
         remote, self.remote = self.remote, None
         if remote is None:

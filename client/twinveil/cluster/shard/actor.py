@@ -4,7 +4,6 @@ The shard runs on a thread and event loop of its own, so that Dask's heartbeats 
 """
 
 import asyncio
-import logging
 from concurrent.futures import Future
 from typing import Any
 
@@ -15,12 +14,9 @@ from twinveil.cluster.shard.disk import Disk
 from twinveil.cluster.shard.holder import Holder
 from twinveil.cluster.shard.retirement import LOOK_SECONDS, hold_up_close, is_running
 from twinveil.engine.calls import own_timeout
-from twinveil.errors import TwinveilError
 from twinveil_protocol.support.event_loop import new_loop
 from twinveil_protocol.support.workers import ServiceThread
 from twinveil_protocol.wire.arrays import Buffer
-
-log = logging.getLogger("twinveil")
 
 
 class ShardActor:
@@ -67,8 +63,6 @@ class ShardActor:
         try:
             with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
                 runner.run(self._until_released())
-        except TwinveilError as error:
-            log.warning("shard %d was not closed, and needs this disk: %s", self.shard, error)
         finally:
             self._ended.set_result(None)
 

@@ -96,14 +96,15 @@ class Generations:
             peers=(),
             live=(),
             checkpoints_begun=0,
+            mirrored=False,
         )
         (link,) = links.by_index.values()
         await link.ask(order, m.Done)
 
-    async def _survey(self) -> tuple[int, list[int]]:
+    async def _survey(self, least: int = 0) -> tuple[int, list[int]]:
         """How many have been begun, and those of them that only some agents know."""
         count, disputed = self._known_from, list[int]()
-        while any(known := await self.known(count)):
+        while any(known := await self.known(count)) or count < least:
             disputed += [] if all(known) else [count]
             if len(disputed) > _MOST_DISPUTED:
                 raise IntegrityError("an agent claims volumes of it that the others do not know")
@@ -114,13 +115,13 @@ class Generations:
         """How many have been begun. One honest agent is enough to keep keys from being reused."""
         return (await self._survey())[0]
 
-    async def end_all(self) -> int:
-        """Returns the next generation, once every agent knows all before it.
+    async def end_all(self, least: int = 0) -> int:
+        """Returns the next generation, `least` or later, once every agent knows all before it.
 
         An old holder asks only for the one after its own. If a cloud could invent that one, so that
         it is skipped, and then deny it, the old holder would go on beside the new.
         """
-        count, disputed = await self._survey()
+        count, disputed = await self._survey(least)
         for generation in disputed:
             await self._ask_all(partial(self._begin_empty, generation))
             await self.aclose()  # those links are now sessions

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
@@ -19,6 +20,8 @@ from twinveil.setup import opening
 from twinveil.setup.local_agents import local_agents
 from twinveil.state.meta import Member
 from twinveil_protocol.wire.invite import Invite
+
+log = logging.getLogger("twinveil")
 
 _HAND_OVER_SECONDS = 20  # for which a shard that is being moved is not taken back
 _LEAVE_SECONDS = 10  # for which a balancer that closes waits out an outage
@@ -79,20 +82,27 @@ class Holder:
             # Its files are still open, so there is time to put all that they hold in a checkpoint.
             async with self._changing:
                 if self._holding is not None and not self._disk.has_folder:
+                    self._holding.give_up_cuts()
                     with contextlib.suppress(LoadError):  # its spool is gone too
-                        await self._holding.checkpoint_and_stop()
-                    await self._let_go(at_once=True)
+                        await self._holding.checkpoint()  # unlike a close, it can be tried again
+                    await self._let_go()
         if self._holding is None:
             raise self._not_held()
         return self._holding
 
-    async def _let_go(self, *, at_once: bool = False) -> None:
-        holding, self._holding = self._holding, None
-        if holding is not None:
-            holding.give_up_cuts()
-            if at_once:
-                await holding.engine.abandon()
-        await self._stack.aclose()
+    async def _let_go(self, *, at_once: bool = False) -> TwinveilError | None:
+        """Returns why the shard was not closed, if it was meant to be. It then needs this disk."""
+        holding, self._holding, failure = self._holding, None, None
+        try:
+            if holding is not None:
+                holding.give_up_cuts()
+                if at_once:
+                    await holding.engine.abandon()
+                elif (failure := await holding.engine.close()) is not None:
+                    log.warning("shard %d: %s", self._shard, failure)
+        finally:
+            await self._stack.aclose()
+        return failure
 
     async def close(self) -> None:
         async with self._changing:
@@ -192,11 +202,10 @@ class Holder:
             if self._holding is None:
                 raise self._not_held()
             if worker != self._worker:
-                await self._holding.checkpoint_and_stop()
-                try:
-                    self._disk.note_handed_over()
-                finally:
-                    await self._let_go()
+                self._holding.engine.context.check_not_loading()
+                self._disk.note_handed_over()
+                if (failure := await self._let_go()) is not None:
+                    raise failure
                 self._handed = worker, time.monotonic() + _HAND_OVER_SECONDS
 
     async def tidy(self, _: bytes) -> None:
@@ -216,16 +225,16 @@ class Holder:
     async def leave(self, balancer: bytes, epoch: int) -> None:
         """As a volume's close, it takes a checkpoint. The last to leave closes the shard."""
         holding = await self._held()
-        engine = holding.engine
         own_timeout.set(min(own_timeout.get() or _LEAVE_SECONDS, _LEAVE_SECONDS))
         try:
             holding.give_up_cut(balancer)
             await holding.streams.release(balancer, epoch)
-            if holding.balancers - {balancer} and engine.checkpoints.is_due:
-                async with engine.paused():
-                    await engine.checkpoints.take(engine.checkpoints.now(), explicit=False)
+            if holding.balancers - {balancer} and holding.engine.checkpoints.is_due:
+                await holding.checkpoint()
         finally:
             holding.balancers.discard(balancer)
             async with self._changing:
-                if holding is self._holding and not holding.balancers:
-                    await self._let_go()
+                is_last = holding is self._holding and not holding.balancers
+                failure = await self._let_go() if is_last else None
+        if failure is not None:
+            raise failure

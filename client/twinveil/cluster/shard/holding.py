@@ -57,14 +57,11 @@ class Holding:
             self.loading.partitions_done,
         )
 
-    async def checkpoint_and_stop(self) -> None:
-        """No plan follows the checkpoint, so whoever comes next can take over from it."""
-        self.give_up_cuts()
-        engine = self.engine
-        async with engine.paused():
-            engine.context.check_not_loading()
-            await engine.checkpoints.take(engine.checkpoints.now(), explicit=False)
-            await engine.abandon()
+    async def checkpoint(self) -> None:
+        """An automatic one, now."""
+        checkpoints = self.engine.checkpoints
+        async with self.engine.paused():
+            await checkpoints.take(checkpoints.now(), explicit=False)
 
     def give_up_cut(self, balancer: bytes) -> None:
         if (cut := self._cuts.pop(balancer, None)) is not None:

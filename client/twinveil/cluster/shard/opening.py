@@ -20,7 +20,7 @@ from twinveil.oram.faults.padding import padded
 from twinveil.oram.randomness import Randomness
 from twinveil.recovery.new_volume import DOWNLOAD_FILE, Options, has_room_for_spool
 from twinveil.recovery.read_out import ReadOut
-from twinveil.recovery.restore import Way, download_newest, refusals_of, use_addresses
+from twinveil.recovery.restore import Way, download_newest, is_closed_at, refusals_of, use_addresses
 from twinveil.setup import opening
 from twinveil.state.folder import STATE_FILE, Folder
 from twinveil.state.meta import Member, RecoveryKey
@@ -86,6 +86,7 @@ class Opener:
             except StaleStateError:
                 outdated = await refusals_of(state, state.meta.members, grant.timeout)
             else:
+                parts.warns = False  # its holder says so
                 disk.note_opened()
                 return parts, known, generation
         # One cloud's word must not cost what only this folder has.
@@ -127,21 +128,24 @@ class Opener:
             stack, folder, meta, grant.passphrase, grant.timeout, "auto"
         )
 
+    def _way(self, generation: int) -> Way:
+        manifest = self._manifest
+        key = RecoveryKey(
+            keys=manifest.keys(self._shard, generation),
+            identity=manifest.identity,
+            slot_bytes=manifest.parameters.slot_bytes,
+            members=list(self._members),
+            local_clouds=None,
+        )
+        return Way(key, self._members if manifest.local else (), b"")
+
     async def _download(
         self, folder: Folder, below: int, explicit: bool = False
     ) -> tuple[int, State, tuple[str, ...]]:
         """The last checkpoint of the latest generation that has one, with its journal closed."""
-        manifest, grant = self._manifest, self._grant
-        options = Options(grant.passphrase, grant.timeout, None, False, None)
+        options = Options(self._grant.passphrase, self._grant.timeout, None, False, None)
         for generation in reversed(range(below)):
-            key = RecoveryKey(
-                keys=manifest.keys(self._shard, generation),
-                identity=manifest.identity,
-                slot_bytes=manifest.parameters.slot_bytes,
-                members=list(self._members),
-                local_clouds=None,
-            )
-            way = Way(key, self._members if manifest.local else (), b"")
+            way = self._way(generation)
             try:
                 return generation, *await download_newest(folder, way, options, explicit=explicit)
             except NoCheckpointError:
@@ -154,8 +158,8 @@ class Opener:
             folder = self._draft(stack)
             begun = await self._generations(stack, self._members).count()
             source, state, _ = await self._download(folder, begun)
-            is_closed = source == begun - 1 and not any(
-                await refusals_of(state, state.meta.members, self._grant.timeout)
+            is_closed = source == begun - 1 and await is_closed_at(
+                state, self._way(source), self._grant.timeout
             )
             if is_closed:
                 folder.rename(DOWNLOAD_FILE, STATE_FILE)
@@ -169,9 +173,10 @@ class Opener:
         grant = self._grant
         async with AsyncExitStack() as stack:
             folder = self._draft(stack)
-            known = self._generations(stack, self._members)
-            _, old, _ = await self._download(folder, await known.count(), explicit)
-            generation = await known.end_all()
+            begun = await self._generations(stack, self._members).count()
+            _, old, _ = await self._download(folder, begun, explicit)
+            # The old holder asks the checkpoint's agents, which may be newer than the manifest's.
+            generation = await self._generations(stack, old.meta.members).end_all(begun)
             new = await self._begin(stack, folder, generation, old)
             # Whoever has held the shard until now may go on for this long, and take a checkpoint.
             await asyncio.sleep(generations.LEASE_SECONDS * 1.05)
@@ -200,4 +205,3 @@ async def _checkpoint(parts: opening.Parts) -> None:
     engine = parts.engine
     async with engine.paused():
         await engine.checkpoints.take(engine.checkpoints.now(), explicit=False)
-    await engine.abandon()

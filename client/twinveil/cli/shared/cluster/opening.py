@@ -137,7 +137,9 @@ def with_cluster(
                 return volume.stats().accesses  # those of `status` may be a second old
 
             async with checkpointing(volume, checkpoint_every, accesses):
-                return await work(volume)
+                result = await work(volume)
+            await volume.close(check=True)
+            return result
 
     result = run_in_loop(hold())
     if remember:
