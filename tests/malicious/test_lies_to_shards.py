@@ -105,9 +105,14 @@ def test_no_lie_hands_an_open_shard_over(clouds, play):
 
 
 @pytest.mark.parametrize(
-    ("lie", "other"), [("generation", up), ("generation", down), ("token", at_a_token)]
+    ("lie", "other"), [("generation", up), ("generation", down), ("token", "down later")]
 )
 def test_one_clouds_word_does_not_cost_a_shard_its_folder(clouds, play, lie, other):
+    def once_the_lie_is_told(order):
+        return clouds.lies > 0 and at_a_token(order)
+
+    other = once_the_lie_is_told if other == "down later" else other
+
     async def scenario(manifest, first, second):
         await first.holder.close()
         told = invents(manifest, 1) if lie == "generation" else refuses(at_a_token)

@@ -11,7 +11,7 @@ from pathlib import Path
 from twinveil.cluster import locks
 from twinveil.cluster.runtime.local import ADDRESS, GATE, STEP_SECONDS, USERS, security_of
 
-_SETTINGS = {
+_SETTINGS: dict[str, object] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.idle-timeout": None,  # whatever the user has set for other clusters
