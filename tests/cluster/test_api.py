@@ -146,6 +146,15 @@ def test_a_failed_creation_gives_the_invites_back(rig, tmp_path, monkeypatch):
         rig.create(tmp_path / "again", agents=invites)
 
 
+def test_one_provider_for_both_clouds_needs_the_flag(rig, tmp_path, monkeypatch):
+    monkeypatch.setattr("twinveil.links.enrolment.provider_of", lambda _: "aws")
+    invites = rig.invites()
+    with pytest.raises(ValueError, match="one provider"):
+        rig.create(tmp_path / "v", 4, 1, agents=invites)
+    with rig.create(tmp_path / "v", 4, 1, agents=invites, insecure_one_provider=True) as volume:
+        assert volume.read_block(0) == block("")
+
+
 def interrupt_at(step, monkeypatch):
     """Shard 0 takes that step of a load, and the balancer then gives up."""
     call = Link.call

@@ -83,6 +83,7 @@ class AsyncClusterVolume(Blocks):
         client: DaskClient = None,
         tuning: Tuning | str = "default",
         mirror: bool | None = None,
+        insecure_one_provider: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
         lost_after: float = LOST_AFTER,
     ) -> Opening:
@@ -101,7 +102,8 @@ class AsyncClusterVolume(Blocks):
             absolute(path), size, block_size, shards, clouds, tuning, mirror, local=not groups
         )
         options = checked_options(client, passphrase, timeout, lost_after)
-        return _assemble(lambda stack: lifecycle.create_volume(stack, manifest, groups, options))
+        insecure = arguments.flag("insecure_one_provider", insecure_one_provider)
+        return _assemble(lambda s: lifecycle.create_volume(s, manifest, groups, insecure, options))
 
     @staticmethod
     def open(

@@ -39,7 +39,9 @@ def distinct(groups: Iterable[Group]) -> list[Invite]:
     return list({x.fingerprint: x for group in groups for x in group}.values())
 
 
-async def survey(parameters: Parameters, groups: Sequence[Group]) -> list[list[Member]]:
+async def survey(
+    parameters: Parameters, groups: Sequence[Group], insecure_one_provider: bool = False
+) -> list[list[Member]]:
     """Try all that can be tried before any invite is spent. Returns each group's members."""
     invites = distinct(groups)
     answers = await together(*(enrolment.enrol(dial_as_stranger, x, None) for x in invites))
@@ -50,7 +52,7 @@ async def survey(parameters: Parameters, groups: Sequence[Group]) -> list[list[M
         for cloud, invite in enumerate(group):
             welcome = welcomes[invite.fingerprint]
             members.append(member := enrolment.as_member(cloud, cloud, invite, welcome))
-            enrolment.check_apart(member, members)
+            enrolment.check_apart(member, members, insecure_one_provider)
             enrolment.check_fits(parameters, member.title, welcome)
     return rosters
 

@@ -188,13 +188,14 @@ async def create_volume(
     stack: AsyncExitStack,
     manifest: Manifest,
     groups: Sequence[enrolment.Group],
+    insecure_one_provider: bool,
     options: Options,
 ) -> Balancer:
     """`manifest` lacks only its members. It is written last, which makes the folder a volume."""
     scheduler = await _check_client(options)
     folder = _new_folder(stack, Path(os.fsdecode(manifest.home)), manifest)
     if groups:
-        rosters = await enrolment.survey(manifest.parameters, groups)
+        rosters = await enrolment.survey(manifest.parameters, groups, insecure_one_provider)
         manifest.members = [rosters[shard % len(groups)] for shard in range(manifest.shards)]
         undo_on_failure(stack, partial(enrolment.withdraw, manifest, enrolment.distinct(groups)))
     else:

@@ -69,6 +69,7 @@ class ClusterVolume:
         client: DaskClient = None,
         tuning: Tuning | str = "default",
         mirror: bool | None = None,
+        insecure_one_provider: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
         lost_after: float = LOST_AFTER,
     ) -> "ClusterVolume":
@@ -91,6 +92,7 @@ class ClusterVolume:
                 client=client,
                 tuning=tuning,
                 mirror=mirror,
+                insecure_one_provider=insecure_one_provider,
                 timeout=timeout,
                 lost_after=lost_after,
             )

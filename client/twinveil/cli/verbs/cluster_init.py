@@ -39,6 +39,9 @@ def cluster_init(
     block_size: Annotated[int, size_option("From 1KiB to 1MiB.")] = 4096,
     tuning: Annotated[Preset, typer.Option(help="As for init.")] = Preset.default,
     mirror: Mirror = None,
+    insecure_one_provider: Annotated[
+        bool, typer.Option("--insecure-one-provider", help="As for init.")
+    ] = False,
     key: Annotated[
         str | None, typer.Option(metavar="FILE", help="Write the recovery file here.")
     ] = None,
@@ -65,6 +68,7 @@ def cluster_init(
         client=client_for(scheduler),
         tuning=tuning.value,
         mirror=mirror,
+        insecure_one_provider=insecure_one_provider,
         timeout=settings.timeout,
     )
     # This checks the arguments and starts nothing, so a typo shows before the prompts do.
