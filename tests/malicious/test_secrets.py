@@ -51,7 +51,7 @@ def record():
 
 def secrets_of(address, frames, levels):
     """By kind, the byte strings that this agent alone may know."""
-    found, shuffles = defaultdict(set), {}
+    found, shuffles, pieces = defaultdict(set), {}, set()
     for source, target, frame in frames:
         match decode(frame) if {source, target} == {CLIENT, address} else None:
             case m.Begin() as order:
@@ -70,7 +70,9 @@ def secrets_of(address, frames, levels):
                 for partition, _, builds, offsets, _ in (x for x in batch if len(x[2]) == 1):
                     start = HEADER_BYTES + int.from_bytes(offsets, "little") * SLOT_BYTES
                     found["slot read"].add(((partition, builds[0]), start))
-            case m.Digest(digest=digest):
+            case m.ExpectPiece() as order:  # both clouds keep the same sealed pieces
+                pieces.add(order.digest)
+            case m.Digest(digest=digest) if digest not in pieces:
                 found["hash"].add(digest)
     read = found.pop("slot read")
     assert set(found) == {"key", "token", "permutation key", "tweak", "mask", "hash"}

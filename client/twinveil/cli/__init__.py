@@ -69,6 +69,7 @@ VERBS = (
     "agents set-address",
     "cluster init",
     "cluster status",
+    "cluster give-up",
     "plan",
     "demo",
     "completion",

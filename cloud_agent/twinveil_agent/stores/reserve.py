@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from twinveil_agent.stores import files
+from twinveil_protocol.support import durable
 
 T = TypeVar("T")
 
@@ -92,7 +93,7 @@ class Reserve:
         with contextlib.suppress(OSError), self._opened(0) as fd:
             if (before := os.fstat(fd).st_size) > kept_bytes:
                 os.ftruncate(fd, max(kept_bytes, before - size_bytes - _SPARE_BYTES))
-                os.fsync(fd)  # a journal may not hand the blocks out again until then
+                durable.sync(fd)  # a journal may not hand the blocks out again until then
                 return True
         return False
 

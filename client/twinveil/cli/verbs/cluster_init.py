@@ -43,8 +43,13 @@ def cluster_init(
         bool, typer.Option("--insecure-one-provider", help="As for init.")
     ] = False,
     key: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Write the recovery file here.")
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="Write the recovery file here. [default: with --agent, beside the folder]",
+        ),
     ] = None,
+    no_key: Annotated[bool, typer.Option("--no-key", help="Write no recovery file.")] = False,
 ) -> None:
     """Create a cluster volume, whose shards Dask workers hold, in a new or empty folder.
 
@@ -52,6 +57,8 @@ def cluster_init(
     """
     if local == bool(agent):
         raise ValueError("give either --local, or --agent INVITE once for each cloud")
+    if no_key and key is not None:
+        raise ValueError("give --key or --no-key, not both")
 
     from twinveil.cluster import AsyncClusterVolume
     from twinveil.cluster.runtime.schedulers import remember
@@ -74,6 +81,9 @@ def cluster_init(
     # This checks the arguments and starts nothing, so a typo shows before the prompts do.
     create(passphrase="unused").close()
     key_file = None if key is None else recovery_files.new_path(key, folder)
+    if agent and key is None and not no_key:
+        recovery_files.check_beside(folder)
+        key_file = recovery_files.beside(folder)
     passphrase = settings.passphrase(new=True)
 
     async def created() -> "ClusterStatus":
