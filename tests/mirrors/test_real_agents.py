@@ -41,7 +41,7 @@ def test_both_buckets_and_the_folder_are_lost_and_every_file_comes_back(tmp_path
         cli("cat", "/tree/5000.bin", code=1)
         with AgentProcess(tmp_path / "heir", bucket) as heir:
             said = cli("agents", "add", "--replaces", aws.address, heir.invite()).stdout
-            assert b"key export" in said
+            assert b"Wrote the recovery file" in said
             cli("key", "export", key)
             with filled.reopen(cli.folder) as volume:
                 found = volume.check()

@@ -46,7 +46,9 @@ class Transcript:
                     latest[source, target, message.op].extend(message.data)
             elif source == CLIENT and isinstance(message, m.Operation):
                 self._order(clouds[target], message)
-                if isinstance(message, m.Copy):  # a whole level, under a number used before
+                # A whole level, or a checkpoint's piece, under a number that was used before.
+                latest.pop((CLIENT, target, message.op), None)
+                if isinstance(message, m.Copy | m.CopyPiece):
                     latest.pop((target, list(clouds)[message.to], message.op), None)
                 for route in self._routes(target, message):
                     latest[*route, message.op] = data = bytearray()

@@ -89,10 +89,14 @@ class Registry:
             store, name, Identity(identity.private_key, identity.certificate), store_id.id, now
         )
 
+    async def is_in_store(self) -> bool:
+        """False if the store was emptied. The records under `prefix` may then be another's."""
+        stored = await load(self.store, f"{self.prefix}identity", StoredIdentity)
+        return stored is not None and stored.certificate == self.identity.certificate
+
     async def check_identity(self) -> None:
         """One small read, which also shows that the store is still the one that we started on."""
-        stored = await load(self.store, f"{self.prefix}identity", StoredIdentity)
-        if stored is None or stored.certificate != self.identity.certificate:
+        if not await self.is_in_store():
             raise StoreError("the store no longer holds this agent's identity")
 
     async def invite(

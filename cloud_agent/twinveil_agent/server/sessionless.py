@@ -50,8 +50,9 @@ async def answer(
             with using(name, order.volume) as volume:
                 await volume.close(order)
         case m.Supersede():
-            with using(name, order.volume) as volume:
-                await volume.supersede()
+            if await registry.is_in_store():  # or it would supersede its own heir
+                with using(name, order.volume) as volume:
+                    await volume.supersede()
         case m.Introduce():
             await registry.introduce(client, order.certificate)
             settings.trust(order.certificate)
