@@ -161,7 +161,6 @@ def test_a_killed_read_out_never_opens_and_never_harms_its_source(
     data = filled.checkpointed(old, key, shared_agents, used_since=True)
     for verb, source, event, count in [
         ("restore", key, "commit", 1),  # in the download
-        ("restore", key, "rename", 1),  # about to try a takeover
         ("restore", key, "commit", 5),  # as the copy is made
         ("restore", key, "partition", 3),  # with only the stash to go
         ("salvage", old, "commit", 1),

@@ -49,7 +49,7 @@ def test_a_lost_folder_is_restored_as_of_its_checkpoint(
 
     said = new("restore", "--key", key).stdout.decode()
     assert f"twinveil destroy --key '{key}'" in said
-    assert all(x in said for x in ("costs money", "key export", "twinveil checkpoint"))
+    assert all(x in said for x in ("Only if nobody", "key export", "twinveil checkpoint"))
     assert [path.name for path in new.folder.iterdir()] == ["state.db"]
     new("destroy", "--key", key, "--yes")
     assert filled.stored_files(shared_agents, old_id) == []

@@ -42,6 +42,7 @@ class Parts:
     warns: bool = True  # of that error
 
     async def close_engine(self) -> None:
+        self.warns &= self.engine.stopped is None  # or its callers have been told why
         self.close_error = await self.engine.close()
         if self.close_error is not None and self.warns:
             log.warning("%s", self.close_error)

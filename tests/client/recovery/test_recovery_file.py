@@ -120,6 +120,7 @@ def test_every_field_is_packed():
         "joined",
         "lost",  # true only of former agents, which the file leaves out
         "superseded",  # the same
+        "provider",  # the checkpoint has it
         "tokens",
     }
     assert [field.name for field in dataclasses.fields(Keys)] == ["volume", "secret", "draw"]

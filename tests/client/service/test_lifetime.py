@@ -100,4 +100,4 @@ def test_in_an_outage_each_user_has_its_own_time_out_and_names_can_be_listed(tmp
                 with pytest.raises(AgentUnreachableError, match=r"after 0\.2 s"):
                     fs.cat("/a")
                 starter.run("fs.close()")
-        assert "no checkpoint was taken" in caplog.text  # the service's warning, as it closed
+        assert "could not be closed" in caplog.text

@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _LOCK = struct.Struct("hhqqi0q")  # struct flock: type, whence, start, length and process
+_F_OFD_GETLK, _F_OFD_SETLK = 36, 37  # Linux's. Some builds of Python, such as conda's, lack them.
 
 
 class OwnPlaceError(PermissionError):
@@ -37,14 +38,14 @@ class OwnPlaces:
     def mark_mount(self, device: int) -> None:
         """Until `close`."""
         if sys.platform == "linux":  # where alone there are mounts
-            _lock(self._folder, fcntl.F_OFD_SETLK, fcntl.F_RDLCK, device)
+            _lock(self._folder, _F_OFD_SETLK, fcntl.F_RDLCK, device)
 
     def refuse(self, status: os.stat_result) -> None:
         """Raises OwnPlaceError if it is of the volume's folder, or of anything on a mount."""
         if os.path.samestat(status, self._status):
             raise OwnPlaceError(errno.EPERM, "The volume's own folder is left alone")
         if sys.platform == "linux" and status.st_dev != self._status.st_dev:
-            found = _lock(self._folder, fcntl.F_OFD_GETLK, fcntl.F_WRLCK, status.st_dev)
+            found = _lock(self._folder, _F_OFD_GETLK, fcntl.F_WRLCK, status.st_dev)
             if found != fcntl.F_UNLCK:
                 raise OwnPlaceError(errno.EPERM, "A mount of the same volume is left alone")
 

@@ -6,7 +6,7 @@ import logging
 from dataclasses import replace
 from typing import Self
 
-from twinveil import TwinveilError, VolumeClosedError
+from twinveil import IntegrityError, StaleStateError, TwinveilError, VolumeClosedError
 from twinveil.files.catalogue.catalogue import Catalogue
 from twinveil.service.user.replica import Replica
 from twinveil.service.user.visit import Terms, Visit
@@ -122,4 +122,5 @@ class Membership:
         except TwinveilError as error:
             if kind is None:
                 raise
-            log.warning("%s", error)
+            if not isinstance(error, IntegrityError | StaleStateError):  # those the work has met
+                log.warning("%s", error)
