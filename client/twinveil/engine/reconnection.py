@@ -166,14 +166,18 @@ class Reconnection:
         self.in_doubt = False
         self._changed.notify()
         session.links.tasks.spawn(Dispatcher(self._context, session).run())
-        finished = pipeline.finished
+        finished, failed_before = pipeline.finished, self._context.state.meta.failed_checks
         while True:
             if pipeline.finished > finished or not self._needs_agents():
                 finished = pipeline.finished
                 self.backoff.succeeded()
             oldest = next(iter(pipeline.pending), None)
             working = self._work is not None and not self._work[1].future.done()
-            if not working and (oldest is None or not self._context.retries.is_suspect(oldest)):
+            # A check that failed in this very session has not been retried yet.
+            is_new = self._context.state.meta.failed_checks > failed_before
+            if not working and (
+                oldest is None or not (is_new or self._context.retries.is_suspect(oldest))
+            ):
                 self._context.failed_checks.retries_succeeded()
             if self._work is None or self._work[1].future.done() or session.links.tasks.error:
                 await self._changed.next()
