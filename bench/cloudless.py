@@ -20,7 +20,7 @@ from twinveil import Access
 from twinveil.engine.context import Context
 from twinveil.engine.merger import checksums_of_pads, make_payload
 from twinveil.oram.crypto.answers import open_answers
-from twinveil.oram.crypto.merge import Merge
+from twinveil.oram.crypto.merge import Merge, Proof
 from twinveil.oram.pipeline import PendingMerge
 from twinveil.setup import opening
 from twinveil.state.database import Table
@@ -39,7 +39,7 @@ async def _merge(context: Context, pending: PendingMerge) -> None:
     sums = await checksums_of_pads(context, merge.level.holder, merge.level.size, merge.pads)
     digest = merge.digest(state.meta.keys.volume, sums)
     await state.journal.commit()
-    context.pipeline.check_level(pending, digest, digest)
+    context.pipeline.check_level(pending, Proof(digest, digest))
 
 
 async def _batch(context: Context, count: int) -> None:
@@ -51,12 +51,11 @@ async def _batch(context: Context, count: int) -> None:
     plans, schedule = [read.plan for read in pipeline.reads], state.partitions[0].schedule
     answers = np.zeros((len(plans), state.parameters.answer_bytes), np.uint8)
     open_answers(context.onions, context.codewords, schedule, plans, answers)
-    for read in pipeline.reads:
-        read.fetched = _BLOCK
+    pipeline.take_answers(list(pipeline.reads), [_BLOCK] * len(plans))
     pipeline.advance()
     await asyncio.gather(*(_merge(context, merge) for merge in pipeline.merges.values()))
     await state.journal.commit()
-    pipeline.committed.clear()
+    pipeline.take_committed()
 
 
 async def _serve(folder: Path) -> None:

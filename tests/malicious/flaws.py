@@ -23,8 +23,8 @@ def wrap(patch, owner, name, wrapper):
 
 def _hashes_are_not_compared(patch):
     async def trusting(shuffle, *arguments):
-        _, expected = await shuffle(*arguments)
-        return expected, expected
+        proof = await shuffle(*arguments)
+        return proof._replace(holder=proof.expected)
 
     for name in ("between_clouds", "at_the_client"):
         wrap(patch, merger, name, trusting)

@@ -74,7 +74,9 @@ def test_one_lie_in_a_load_costs_one_retry(tmp_path):
 def test_a_load_that_compares_no_hashes_fails_the_test(tmp_path, monkeypatch):
     verified = Loader.verified
     monkeypatch.setattr(
-        Loader, "verified", lambda self, x, _, ours, tags: verified(self, x, ours, ours, tags)
+        Loader,
+        "verified",
+        lambda self, x, y, tags: verified(self, x, y._replace(holder=y.expected), tags),
     )
     with pytest.raises(AssertionError, match="not caught"):
         load_against(2, "shuffler changes a slot", DATA, tmp_path)

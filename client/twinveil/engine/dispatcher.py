@@ -28,9 +28,9 @@ class Dispatcher:
         await heal(context, self._session)
         sent = next(iter(pipeline.pending), context.sendable_serial + 1) - 1
         while True:
-            while pipeline.committed:
+            for plan in pipeline.take_committed():
                 context.retiring += 1
-                self._session.links.tasks.spawn(self._retire(pipeline.committed.pop()))
+                self._session.links.tasks.spawn(self._retire(plan))
             if context.sendable_serial > sent:
                 serials = range(sent + 1, context.sendable_serial + 1)
                 sent = serials[-1]

@@ -6,18 +6,15 @@ from functools import partial
 from twinveil.engine.context import Context
 from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
-from twinveil.oram.crypto.merge import Merge, tiles
+from twinveil.oram.crypto.merge import Merge, Proof, tiles
 from twinveil.oram.orders import expect_order, fetch_order, merge_agents, shuffle_order
 from twinveil.oram.pipeline import PendingMerge
 from twinveil.state.database import Table
 from twinveil_protocol.crypto.computing import compute, padding_work
-from twinveil_protocol.crypto.digest import LevelHash
 from twinveil_protocol.support.concurrency import together
 from twinveil_protocol.wire import messages as m
 from twinveil_protocol.wire.arrays import Rows, as_buffer, as_rows
 from twinveil_protocol.wire.limits import TAIL_BYTES, TWEAK_BYTES
-
-Hashes = tuple[bytes | None, bytes]  # of the new level: the holder's, and our own
 
 
 async def run_merge(context: Context, session: Session, pending: PendingMerge) -> None:
@@ -31,11 +28,11 @@ async def run_merge(context: Context, session: Session, pending: PendingMerge) -
         fresh = context.retries.is_suspect(pending.serial)
         if state.parameters.clouds == 2:
             payload = partial(_durable_payload, context, pending, merge)
-            claimed, expected = await between_clouds(context, session, merge, payload, fresh)
+            proof = await between_clouds(context, session, merge, payload, fresh)
         else:
             blocks = partial(state.cells, plan.cells)
-            claimed, expected = await at_the_client(context, session, merge, blocks, fresh)
-    if not context.pipeline.check_level(pending, claimed, expected):
+            proof = await at_the_client(context, session, merge, blocks, fresh)
+    if not context.pipeline.check_level(pending, proof):
         raise context.failed_checks.note(FailedCheckError("a merged level does not verify"))
     await state.journal.durable()
 
@@ -50,7 +47,7 @@ async def between_clouds(
     merge: Merge,
     get_payload: Callable[[], Awaitable[bytes]],
     fresh: bool,
-) -> Hashes:
+) -> Proof:
     plan, links, level_bytes = merge.plan, session.links, _level_bytes(context, merge)
     payload = await get_payload()
     shuffler, holder = merge_agents(plan, merge.level, context.state.meta.placement)
@@ -68,12 +65,8 @@ async def between_clouds(
         )
         expected = merge.digest(context.state.meta.keys.volume, checksums)
         stored = await shuffled  # so the merge commits only once its mirror is durable
-        claimed = (await held).digest
-    if isinstance(stored, m.Digest) and claimed == expected:
-        if stored.digest is None:
-            raise context.failed_checks.note(FailedCheckError("a mirror was not stored"))
-        merge.level.mirror = stored.digest  # it is saved with the holder's hash
-    return claimed, expected
+        mirror = stored.digest if isinstance(stored, m.Digest) else None
+        return Proof(expected, (await held).digest, mirrored, mirror)
 
 
 async def make_payload(context: Context, merge: Merge, blocks: list[bytes]) -> bytes:
@@ -115,7 +108,7 @@ async def at_the_client(
     merge: Merge,
     get_blocks: Callable[[], list[bytes]],
     fresh: bool,
-) -> Hashes:
+) -> Proof:
     """The plan fixes nonces and permutation, and the sources outlive it: a retry is byte-exact."""
     state, plan, links = context.state, merge.plan, session.links
     link, width = session.link(0, plan.partition), state.parameters.slot_bytes
@@ -136,6 +129,5 @@ async def at_the_client(
             raise context.failed_checks.note(failure)
         order = expect_order(plan, merge.level, None, links.op())
         held = link.ask(order, m.Digest, as_buffer(level))
-        expected = LevelHash(state.meta.keys.volume, plan.partition, plan.build)
-        await compute(level_bytes, partial(expected.add_slots, level, None))
-        return (await held).digest, expected.finish()
+        expected = partial(merge.digest_of, state.meta.keys.volume, level)
+        return Proof(await compute(level_bytes, expected), (await held).digest)

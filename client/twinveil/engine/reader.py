@@ -67,7 +67,7 @@ class Reader:
                 if not await self._open(schedule, [reads[row] for row in rows], unverified[rows]):
                     self._context.failed_checks.note(failure)
             self._context.pipeline.advance()
-            if any(read.fetched is None for read in reads):
+            if failure.counted:
                 raise failure
 
     async def _open(self, schedule: Schedule, reads: list[PendingRead], unverified: Rows) -> bool:
@@ -75,6 +75,4 @@ class Reader:
         context, plans = self._context, [read.plan for read in reads]
         work = partial(open_answers, context.onions, context.codewords, schedule, plans, unverified)
         blocks = await compute(unverified.nbytes, work, urgent=True)
-        for read, block in zip(reads, blocks, strict=True):
-            read.fetched = block
-        return None not in blocks
+        return context.pipeline.take_answers(reads, blocks)

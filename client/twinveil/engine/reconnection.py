@@ -159,7 +159,7 @@ class Reconnection:
 
     async def _serve(self, session: Session) -> None:
         pipeline = self._context.pipeline
-        pipeline.committed.clear()  # the agents delete those levels as the session begins
+        pipeline.take_committed()  # the agents delete those levels as the session begins
         self._changed.notify()
         await session.begin()
         self.has_connected = self._has_begun = True

@@ -92,6 +92,6 @@ async def _send(links: Links, level: Copy, target: int, attempts: Counter[Copy])
     )
     held = links[target].ask(expect, m.Digest)
     await links[level.agent].ask(m.Copy(op=op, to=target, partition=partition, build=build), m.Done)
-    if (await held).digest != level.digest:
+    if not level.is_sound((await held).digest):
         attempts[level] += 1
         raise FailedCheckError("a copied level does not verify")

@@ -1,6 +1,9 @@
 """The oblivious RAM: every decision that a cloud could observe. It has no I/O and no clock.
 
-docs/architecture.md has the glossary. This page gives the theory that the modules here assume.
+It alone decides that an answer, a level or a copy is right. `twinveil.engine` drives it by calls,
+and `twinveil.state` stores it and loads it again.
+
+docs/design.md has the glossary. This page gives the theory that the modules here assume.
 
 
 The problem
@@ -145,7 +148,8 @@ each guard in turn, and expects a test to fail.
 9. A failed check stops the volume, after three retries past the agents' caches. Nothing is deleted.
    The client cannot tell which cloud lied, and does not claim to. With mirrors, the plan's levels
    are first hashed and repaired, and each level's first repair earns more retries.
-   Kept by `crypto.answers.open_answers`, `pipeline.Pipeline.check_level`,
+   Kept by `crypto.answers.open_answers`, `crypto.merge.Proof.adopt`,
+   `faults.mirrors.Copy.is_sound`, `pipeline.Pipeline.check_level`,
    `faults.checks.CheckRetries.failed`, `faults.checks.CheckRetries.is_suspect`,
    `faults.checks.CheckRetries.repaired` and `pipeline.Pipeline.advance`.
    Held by `test_a_volume_stops_after_three_retries_and_then_sends_and_deletes_nothing`,

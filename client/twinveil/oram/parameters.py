@@ -10,7 +10,7 @@ from twinveil_protocol.wire.limits import MAX_PARTITIONS, SLOT_OVERHEAD_BYTES, T
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """Trades the client's traffic against its stash. The letters are those of docs/protocol.md.
+    """Trades the client's traffic against its stash. The letters are those of docs/design.md.
 
     Attributes:
         uploads: b, the slots that the client uploads in each merge.

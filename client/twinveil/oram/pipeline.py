@@ -4,8 +4,8 @@ Accesses are planned, applied and answered strictly in arrival order, although t
 parallel. Otherwise a cloud could hold back one reply, see whether another access waits for it, and
 so learn whether the two are for the same block.
 
-The engine feeds this module with accesses and with checked results. It sends only plans up to
-`durable_serial`, and deletes only the sources of `committed` merges.
+The engine feeds this module with accesses and with what the clouds answered. It sends only plans
+up to `durable_serial`, and deletes only the sources of `committed` merges.
 """
 
 from collections import deque
@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice, takewhile
 
+from twinveil.oram.crypto.merge import Proof
 from twinveil.oram.planner import Planner
 from twinveil.oram.plans import DUMMY, Access, MergePlan, ReadPlan
 from twinveil.oram.randomness import Randomness
@@ -131,17 +132,27 @@ class Pipeline:
 
     # Taking results
 
-    def check_level(self, merge: PendingMerge, claimed: bytes | None, expected: bytes) -> bool:
+    def take_answers(self, reads: Sequence[PendingRead], opened: Sequence[bytes | None]) -> bool:
+        """Note what `open_answers` made of them, for `advance`. Returns whether all were right."""
+        for read, block in zip(reads, opened, strict=True):
+            read.fetched = block
+        return None not in opened
+
+    def check_level(self, merge: PendingMerge, proof: Proof) -> bool:
         """Compare the holder's hash with our own. After a mismatch, the level is sent anew."""
         plan = merge.plan
-        if claimed != expected:
+        if not proof.adopt(self.storage.will_change(plan.partition).level(plan.build)):
             plan.attempt += 1
             self.storage.save_plan(merge.serial)
             return False
-        self.storage.will_change(plan.partition).level(plan.build).digest = expected
         merge.verified = True
         self.advance()
         return True
+
+    def take_committed(self) -> list[MergePlan]:
+        """The merges whose sources may now be deleted. Each is handed out once."""
+        taken, self.committed = self.committed[::-1], []
+        return taken
 
     def advance(self) -> None:
         """Apply the results that are next in order, and commit the merges that waited for them."""

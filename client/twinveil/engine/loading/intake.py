@@ -7,7 +7,7 @@ from twinveil.engine.engine import Engine
 from twinveil.engine.loading.sources import PIECE_BYTES, DiskFile, Source
 from twinveil.errors import LoadError, VolumeFullError
 from twinveil.oram.loading.loader import begin
-from twinveil.oram.loading.record import Load, joined
+from twinveil.oram.loading.record import Load
 from twinveil.oram.loading.shape import padded_blocks
 from twinveil.state.records import limit_bytes
 from twinveil.state.spool import Spool, discard_spool
@@ -69,29 +69,26 @@ async def survey(engine: Engine, source: Source, load: Load, spool: Spool | None
     parameters, begun = engine.state.parameters, engine.state.load
     size = parameters.block_bytes
 
-    def take(data: bytes) -> None:
+    def take(data: bytes, source_bytes: int) -> None:
         blocks = [data[at : at + size].ljust(size, b"\0") for at in range(0, len(data), size)]
-        block_ids = range(load.blocks, load.blocks + len(blocks))
         if spool is not None:
-            spool.write(block_ids, blocks)
-        load.fingerprint = joined(load.fingerprint, load.tags(block_ids, blocks))
-        load.blocks += len(blocks)
+            spool.write(range(load.blocks, load.blocks + len(blocks)), blocks)
+        load.survey(blocks, source_bytes)
 
     while data := await source.piece():
         engine.check_running()
         if load.length % size:
             raise LoadError("the source grew while it was being read. Nothing was loaded")
-        load.length += len(data)
-        if max(load.length, source.size_bytes or 0) > parameters.size_bytes:
+        if max(load.length + len(data), source.size_bytes or 0) > parameters.size_bytes:
             raise VolumeFullError(
                 f"the source has more than the volume's {parameters.size_bytes} bytes. "
                 "Nothing was loaded"
             )
-        await finish(in_thread(take, data))
+        await finish(in_thread(take, data, len(data)))
     padded = padded_blocks(parameters, load.length)
     if begun is not None and begun.length == load.length:
         padded = begun.blocks  # the volume's size limits the padding, and may have grown since
     while load.blocks < padded:
         engine.check_running()
         count = min(max(1, PIECE_BYTES // size), padded - load.blocks)
-        await finish(in_thread(take, bytes(count * size)))
+        await finish(in_thread(take, bytes(count * size), 0))

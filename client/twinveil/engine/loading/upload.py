@@ -40,9 +40,9 @@ async def _send(
     blocks = [uploads.blocks[place] for place in order]
     if context.state.parameters.clouds == 2:
         payload = partial(make_payload, context, merge, blocks)
-        hashes = await between_clouds(context, session, merge, payload, fresh=False)
+        proof = await between_clouds(context, session, merge, payload, fresh=False)
     else:
-        hashes = await at_the_client(context, session, merge, lambda: blocks, fresh=False)
-    if not loader.verified(attempt, *hashes, uploads.tags):
+        proof = await at_the_client(context, session, merge, lambda: blocks, fresh=False)
+    if not loader.verified(attempt, proof, uploads.tags):
         raise context.failed_checks.note(FailedCheckError("a loaded level does not verify"))
     await context.state.journal.durable()

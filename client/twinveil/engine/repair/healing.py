@@ -30,7 +30,7 @@ async def heal(context: Context, session: Session) -> None:
         mended += sum(await together(*map(partial(_repair, context, mender, known), damaged)))
         if mended and not damaged and not meta.copies_owed:
             break
-    retries.wants_healing = False
+    retries.healed()
     if meta.repairs > repairs_before:
         await state.journal.durable()
         log.warning(

@@ -13,7 +13,7 @@ from twinveil.engine.session import Session
 from twinveil.links.link import FailedCheckError
 from twinveil.oram.crypto.merge import slots_of
 from twinveil.oram.faults.checks import CHECK_RETRIES
-from twinveil.oram.faults.mirrors import Copy, sources_for
+from twinveil.oram.faults.mirrors import Copy, is_acceptable, note_mirror, sources_for
 from twinveil.oram.orders import confirm_order, copy_orders, rehash_order
 from twinveil.oram.schedule import Level
 from twinveil.state.state import State
@@ -61,7 +61,7 @@ class Mender:
         for retries in range(CHECK_RETRIES + 1):  # a bad download looks just like rot
             with self._context.transfer(self._bytes(copy) // 10):
                 found = (await link.ask(rehash_order(copy, self._links.op()), m.Digest)).digest
-            if found == copy.digest:
+            if copy.is_sound(found):
                 if retries:
                     self._note("a level's hash was wrong at first")
                 return None
@@ -101,15 +101,14 @@ class Mender:
         # A checkpoint's own levels have no slot map here, so for them the record has to do.
         level = self._in_use(copy) if copy.mirror else None
         with self._context.transfer(self._bytes(copy) // 10):
-            expected = copy.digest if level is None else await self._mirror_hash(copy, level)
+            from_pads = None if level is None else await self._mirror_hash(copy, level)
             await sent
-            sound = expected is not None and (await staged).digest == expected
+            sound = is_acceptable(copy, (await staged).digest, from_pads)
             if not sound:
                 self._note("a copy of a level does not verify")
             await links[copy.agent].ask(confirm_order(stage, sound, links.op()), m.Done)
-        if sound and level is not None and level.mirror != expected:
-            self._state.will_change(copy.partition)
-            level.mirror = expected
+        if sound and from_pads is not None:
+            note_mirror(self._state, copy, from_pads)
         return sound
 
     def _in_use(self, copy: Copy) -> Level | None:

@@ -9,6 +9,7 @@ All of it follows from the plan and from slot maps that never change, so it may 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,22 @@ def tiles(count: int, slot_bytes: int) -> Iterator[slice]:
     """Slices that are small enough to hold in memory and large enough to checksum quickly."""
     step = max(1, min(_TILE_SLOTS, _TILE_BYTES // slot_bytes))
     return (slice(start, min(count, start + step)) for start in range(0, count, step))
+
+
+class Proof(NamedTuple):
+    """What the clouds have answered to a merge, beside the hash that the client expects."""
+
+    expected: bytes
+    holder: bytes | None
+    mirrored: bool = False
+    mirror: bytes | None = None  # the shuffler's hash of its own copy, which only finds rot later
+
+    def adopt(self, level: Level) -> bool:
+        """Record the level's hashes, if they prove that it is stored. Returns whether they do."""
+        if self.holder != self.expected or (self.mirrored and self.mirror is None):
+            return False
+        level.digest, level.mirror = self.expected, self.mirror or level.mirror
+        return True
 
 
 class Merge:
@@ -123,6 +140,12 @@ class Merge:
         """From the holder's checksums of the line-up, tile by tile."""
         digest = LevelHash(volume, self.plan.partition, self.level.build)
         digest.add_checksums(np.concatenate(checksums)[self._places])
+        return digest.finish()
+
+    def digest_of(self, volume: bytes, level: Rows) -> bytes:
+        """On one cloud: from the level that `reshuffle` made."""
+        digest = LevelHash(volume, self.plan.partition, self.level.build)
+        digest.add_slots(level, None)
         return digest.finish()
 
     def reshuffle(self, unverified: Sequence[Rows], blocks: Sequence[bytes]) -> Rows | None:

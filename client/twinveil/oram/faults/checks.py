@@ -42,6 +42,10 @@ class CheckRetries:
             self._repaired.add((partition, build))
             self._failures = min(self._failures, 1)
 
+    def healed(self) -> None:
+        """The plans' levels have been hashed, and repaired so far as they could be."""
+        self.wants_healing = False
+
     def is_suspect(self, serial: int) -> bool:
         """Whether a plan must be read past the agents' caches: all must that a failure found."""
         return serial <= self._suspect_serial

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.schedule import Partition
+from twinveil.oram.storage import Storage
 
 _PARTITIONS_PER_ROUND = 4
 
@@ -24,6 +25,10 @@ class Copy(NamedTuple):
     digest: bytes | None  # under that agent's matrix. None for a mirror that is yet to be made
     size: int = 0  # in slots; release 0.1.0 did not note it for a checkpoint's levels
     mirror: bool = False
+
+    def is_sound(self, claimed: bytes | None) -> bool:
+        """Whether an agent's hash of it is the one on record."""
+        return self.digest is not None and claimed == self.digest
 
 
 def copies(
@@ -46,6 +51,19 @@ def sources_for(copy: Copy, known: Iterable[Copy]) -> list[Copy]:
     """The other copies of the same level. Those in its own cloud come first, as they cost less."""
     others = (x for x in known if x[:2] == copy[:2] and x.agent != copy.agent and x.digest)
     return sorted(others, key=lambda x: x.mirror != copy.mirror)
+
+
+def is_acceptable(copy: Copy, claimed: bytes | None, from_pads: bytes | None) -> bool:
+    """Whether a receiver may keep the copy that it has staged, and whose hash it `claimed`.
+
+    For the mirror of a level in use, the hash `from_pads` stands in for the one on record.
+    """
+    return copy._replace(digest=from_pads or copy.digest).is_sound(claimed)
+
+
+def note_mirror(storage: Storage, copy: Copy, from_pads: bytes) -> None:
+    """Once its agent has stored a mirror that was acceptable."""
+    storage.will_change(copy.partition).level(copy.build).mirror = from_pads
 
 
 def are_mirrored(known: Sequence[Copy]) -> bool:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twinveil.errors import UNFINISHED_LOAD, LoadError
+from twinveil.oram.crypto.merge import Proof
 from twinveil.oram.loading import shape
 from twinveil.oram.loading.deal import Deal
 from twinveil.oram.loading.record import Load, LoadStorage, joined
@@ -120,12 +121,11 @@ class Loader:
         maps = PartitionMaps({build: SlotMap.new(names, np.full(level.size, build))}, salts)
         return Attempt(plan, replace(partition, levels=[level]), maps), order.tolist()
 
-    def verified(self, attempt: Attempt, holders: bytes | None, ours: bytes, tags: bytes) -> bool:
+    def verified(self, attempt: Attempt, proof: Proof, tags: bytes) -> bool:
         """Adopt the level if the two hashes of it match. `tags` are those of its blocks."""
-        if holders != ours:
-            return False
         storage, index, (level,) = self._storage, attempt.plan.partition, attempt.partition.levels
-        level.digest = ours
+        if not proof.adopt(level):
+            return False
         storage.will_change(index).levels.append(level)
         ledger, slot_map = storage.ledger(index), attempt.maps.by_build[level.build]
         ledger.add(level, slot_map, self._random)

@@ -39,6 +39,13 @@ class Load:
             total ^= int.from_bytes(tag.digest()) * (name >= 0)
         return total.to_bytes(len(NO_TAGS))
 
+    def survey(self, blocks: Sequence[bytes], source_bytes: int) -> None:
+        """Count the next blocks in, which hold so many bytes of the source and then padding."""
+        names = range(self.blocks, self.blocks + len(blocks))
+        self.fingerprint = joined(self.fingerprint, self.tags(names, blocks))
+        self.blocks += len(blocks)
+        self.length += source_bytes
+
     def encode(self) -> bytes:
         row: bytes = msgpack.packb(astuple(self))
         return row
