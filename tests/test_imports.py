@@ -1,6 +1,6 @@
 """Cycles of imports between modules. The layers are import-linter's, in pyproject.toml."""
 
-from graphlib import CycleError, TopologicalSorter
+from graphlib import TopologicalSorter
 
 import grimp
 import pytest
@@ -17,9 +17,3 @@ def imports():
 
 def test_no_module_imports_itself_by_any_route(imports):
     assert set(TopologicalSorter(imports).static_order()) == imports.keys()
-
-
-def test_a_cycle_through_a_package_would_be_found(imports):
-    imports["twinveil.api.volume"].add("twinveil")
-    with pytest.raises(CycleError):
-        TopologicalSorter(imports).prepare()

@@ -1,7 +1,7 @@
 """The agent that runs in each cloud. Its interface is the `twinveil-agent` command.
 
 An agent is not trusted. It stores levels and carries out the client's orders, and decides nothing
-about the ORAM. docs/architecture.md defines the terms. Each folder imports only those below it:
+about the ORAM. docs/design.md defines the terms. Each folder imports only those below it:
 
 - `cli`: the command's verbs.
 - `server`: the process, its ports, and who may call.

@@ -44,7 +44,7 @@ LogLevel = Annotated[
 
 
 class Config(BaseModel):
-    """docs/agent.md describes each key."""
+    """docs/operations.md describes each key."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
 

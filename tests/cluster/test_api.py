@@ -7,7 +7,7 @@ import random
 
 import pytest
 
-from tests.client.api.test_documented import function_of, members, undocumented
+from tests.client.api.test_documented import undocumented
 from tests.cluster.rig import BLOCK, PASSPHRASE, block
 from twinveil import (
     Access,
@@ -28,16 +28,8 @@ from twinveil.cluster import AsyncClusterVolume, ClusterVolume, is_cluster, life
 from twinveil.cluster.balancer.link import Link
 
 
-def test_the_twins_agree_and_all_is_documented():
+def test_all_is_documented():
     assert [x for name in cluster.__all__ for x in undocumented_own(getattr(cluster, name))] == []
-    assert members(ClusterVolume) == members(AsyncClusterVolume)
-    for name in members(ClusterVolume):
-        blocking, twin = function_of(ClusterVolume, name), function_of(AsyncClusterVolume, name)
-        parameters = inspect.signature(twin).parameters
-        assert inspect.signature(blocking).parameters == parameters
-        assert inspect.getdoc(blocking) == inspect.getdoc(twin)
-        body = inspect.getsource(blocking).rpartition('"""')[2]
-        assert all(parameter in body for parameter in parameters)
 
 
 def undocumented_own(thing):

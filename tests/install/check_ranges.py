@@ -28,7 +28,7 @@ def show(root, command, words):
     for word, inner in getattr(command, "commands", {}).items():
         show(root, inner, [*words, word])
 
-app = cli.build(cli.VERBS, cli.GROUPS) if sys.argv[1] == "twinveil" else agent._build()
+app = cli.build(cli.TASKS, cli.GROUPS) if sys.argv[1] == "twinveil" else agent._build()
 root = typer.main.get_command(app)
 show(root, root, [])
 """

@@ -9,7 +9,7 @@ import typer
 import twinveil
 import twinveil_checksum
 from twinveil import cli, cluster
-from twinveil.files.filesystem import TwinveilFileSystem
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 from twinveil_agent import cli as agent_cli
 from twinveil_agent.config import Config
 
@@ -20,7 +20,7 @@ def surface() -> set[str]:
         for name in package.__all__:
             lines.update(python_lines(f"{package.__name__}.{name}", getattr(package, name)))
     lines.update(python_lines("twinveil://", TwinveilFileSystem.__init__))
-    apps = {"twinveil": cli.build(cli.VERBS, cli.GROUPS), "twinveil-agent": agent_cli._build()}
+    apps = {"twinveil": cli.build(cli.TASKS, cli.GROUPS), "twinveil-agent": agent_cli._build()}
     for name, app in apps.items():
         lines.update(_command_lines(name, typer.main.get_command(app)))
     return lines

@@ -1,6 +1,8 @@
 """The part of the public API that reads and writes blocks and bytes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 from twinveil.oram.parameters import Parameters
 from twinveil.oram.plans import Access
@@ -9,17 +11,26 @@ from twinveil.state.state import Contents
 from twinveil_protocol.wire.arrays import Buffer
 
 
-class Blocks:
-    """The methods that `AsyncVolume` and `AsyncClusterVolume` share."""
+class Blocks(ABC):
+    """The block interface, which `AsyncVolume` and `AsyncClusterVolume` share."""
 
     @property
-    def _parameters(self) -> Parameters:
-        raise NotImplementedError
+    @abstractmethod
+    def _parameters(self) -> Parameters: ...
 
+    @abstractmethod
     async def _access(
         self, accesses: Sequence[Access], contents: Contents = "blocks", keep_results: bool = True
-    ) -> list[bytes]:
-        raise NotImplementedError
+    ) -> list[bytes]: ...
+
+    @abstractmethod
+    async def close(self, *, check: bool = False) -> None:
+        """Finish planned work, and let go of the volume."""
+
+    @property
+    @abstractmethod
+    def path(self) -> Path:
+        """The volume's folder."""
 
     @property
     def size(self) -> int:

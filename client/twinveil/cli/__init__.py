@@ -21,69 +21,34 @@ from twinveil.cli.terminal.failures import explain
 from twinveil.cli.terminal.output import LibraryWarnings
 from twinveil_protocol.commands.program import command
 
-# `verbs/NAME.py` defines the function NAME, with `_` for `-` or a space. Help lists them in this
-# order. The first of two words is one of the groups, which come last.
-VERBS = (
-    "init",
-    "put",
-    "get",
-    "sync",
-    "ls",
-    "cat",
-    "cp",
-    "mv",
-    "rm",
-    "mkdir",
-    "du",
-    "df",
-    "write",
-    "read",
-    "nbd",
-    "mount",
-    "serve",
-    "users add",
-    "users list",
-    "users confirm",
-    "users remove",
-    "status",
-    "checkpoint",
-    "load resume",
-    "load abandon",
-    "key export",
-    "key passwd",
-    "key remember",
-    "key forget",
-    "attach",
-    "restore",
-    "check",
-    "repair",
-    "mirror",
-    "salvage",
-    "destroy",
-    "doctor",
-    "grow",
-    "rebalance",
-    "agents list",
-    "agents add",
-    "agents remove",
-    "agents set-address",
-    "cluster init",
-    "cluster status",
-    "cluster give-up",
-    "plan",
-    "demo",
-    "completion",
-)
+# `verbs/NAME.py` defines the function NAME, with `_` for `-` or a space. Help lists them by task,
+# in this order. The first of two words is one of the groups.
+TASKS = {
+    "Start": ("init", "plan", "demo", "completion"),
+    "Files": ("put", "get", "sync", "ls", "cat", "cp", "mv", "rm", "mkdir", "du", "df"),
+    "Serve": ("mount", "serve", "users add", "users list", "users confirm", "users remove"),
+    "Raw blocks": ("write", "read", "nbd", "load resume", "load abandon"),
+    "Protect and recover": (
+        *("checkpoint", "key export", "key passwd", "key remember", "key forget"),
+        *("attach", "restore", "salvage"),
+    ),
+    "Look after": (
+        *("status", "doctor", "check", "repair", "mirror", "grow", "rebalance"),
+        *("agents list", "agents add", "agents remove", "agents set-address", "destroy"),
+    ),
+    "Clusters": ("cluster init", "cluster status", "cluster give-up"),
+}
+VERBS = tuple(verb for verbs in TASKS.values() for verb in verbs)
 GROUPS = {
     "users": "Add, list, confirm and remove the users of `serve`.",
     "load": "Resume or abandon a `write --load` or `put --load` that was interrupted.",
     "key": "Export the recovery file; change the passphrase, or keep it in the keyring.",
     "agents": "List, add and remove agents, or record a new address.",
-    "cluster": "Create or describe a volume whose shards Dask workers hold.",
+    "cluster": "Create, describe or recover a volume whose shards Dask workers hold.",
 }
 
 
 def main() -> None:
     with command("twinveil", explain):
         logging.getLogger("twinveil").addHandler(LibraryWarnings(logging.WARNING))
-        build(VERBS, GROUPS)(prog_name="twinveil")
+        build(TASKS, GROUPS)(prog_name="twinveil")

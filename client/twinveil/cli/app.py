@@ -1,8 +1,9 @@
 """Assembles the verbs, and lets the shared options stand before or after any of them."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
+from itertools import chain
 from typing import Annotated, Any
 
 import typer
@@ -11,12 +12,21 @@ from twinveil.cli.options import SHARED
 from twinveil.cli.settings import Settings
 from twinveil_protocol.commands.usage import Group
 
+_WORD_CHARS, _SUMMARY_CHARS = 10, 120  # so that all tasks line up, and no summary is cut
 _WITH_HUMAN_SIZES = ("ls", "du")  # whose -h means what it does in a shell, and not help
 
 
-def build(verbs: Iterable[str], groups: Mapping[str, str]) -> typer.Typer:
+def build(tasks: Mapping[str, Sequence[str]], groups: Mapping[str, str]) -> typer.Typer:
+    class ByTask(Group):
+        def format_commands(self, ctx: Any, formatter: Any) -> None:
+            for task, verbs in tasks.items():
+                words = dict.fromkeys(verb.split()[0] for verb in verbs)
+                rows = [(x, self.commands[x].get_short_help_str(_SUMMARY_CHARS)) for x in words]
+                with formatter.section(task):
+                    formatter.write_dl([(word.ljust(_WORD_CHARS), text) for word, text in rows])
+
     app = typer.Typer(
-        cls=Group,
+        cls=ByTask,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
@@ -28,7 +38,7 @@ def build(verbs: Iterable[str], groups: Mapping[str, str]) -> typer.Typer:
         parents[group] = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
         parents[group].callback(help=summary)(_with_shared_options(_group))
         app.add_typer(parents[group], name=group)
-    for verb in verbs:
+    for verb in chain(*tasks.values()):
         name = verb.replace("-", "_").replace(" ", "_")
         function = getattr(import_module(f"twinveil.cli.verbs.{name}"), name)
         group, _, word = verb.rpartition(" ")

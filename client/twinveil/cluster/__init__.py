@@ -1,4 +1,4 @@
-"""One volume whose trusted side runs on several machines, on Dask. See docs/cluster.md.
+"""One volume whose trusted side runs on several machines, on Dask. See docs/operations.md.
 
 The names here are the public API. Dask itself is imported only when a volume is made or opened.
 

@@ -20,5 +20,4 @@ Start at `transfer`, which decides all that a cloud sees of files.
     opened/      files that are changed in place or appended to
     outcome      what a put or a get did
     audit        finds files whose blocks were overwritten
-    filesystem   only the path by which release 0.1.0 saved the fsspec class
 """

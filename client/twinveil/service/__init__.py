@@ -1,4 +1,4 @@
-"""One open volume, shared by all of one user's processes. docs/sharing.md is the manual.
+"""One open volume, shared by all of one user's processes. docs/guide.md is the manual.
 
 The host is the process that has the volume open: the service, which the first user of files starts,
 or a command such as `nbd` that needs the volume for itself. Each guest has one link to it, over the

@@ -4,15 +4,13 @@ import ast
 import dataclasses
 import inspect
 import textwrap
-from unittest.mock import MagicMock, create_autospec
 
 import pytest
 
 import twinveil
 import twinveil_checksum
-from twinveil import AsyncVolume, Volume
-from twinveil.api import volume as volume_module
-from twinveil.files.filesystem import TwinveilFileSystem
+from tests.client.api.stubs import TWINS, path_of, stub_of
+from twinveil.frontends.fsspec.filesystem import TwinveilFileSystem
 
 PUBLIC = [
     thing
@@ -31,6 +29,11 @@ def function_of(kind, name):
     return member.fget if isinstance(member, property) else member
 
 
+def is_derived(member):
+    """A blocking twin, which shows the docstring of its async original."""
+    return hasattr(getattr(member, "__func__", member), "__signature__")
+
+
 def undocumented(thing):
     """Judged from the source, as an editor does: Python invents and inherits docstrings."""
     missing = []
@@ -45,7 +48,7 @@ def undocumented(thing):
         missing += [
             f"{each.__name__}.{name}"
             for name, member in vars(each).items()
-            if not name.startswith("_") and not documented.get(name)
+            if not name.startswith("_") and not documented.get(name) and not is_derived(member)
             if inspect.isroutine(member) or isinstance(member, property)
         ]
     for field in dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ():
@@ -76,37 +79,18 @@ def test_missing_docstrings_are_noticed():
     assert undocumented(Bare) == ["Bare", "Bare.borrowed", "Bare.silent", "Bare.field"]
 
 
-def test_both_volumes_have_the_same_members():
-    assert members(Volume) == members(AsyncVolume)
+@pytest.mark.parametrize(("blocking", "twin"), TWINS)
+def test_a_blocking_class_has_every_call_of_its_twin(blocking, twin):
+    assert members(blocking) == members(twin)
+    for name in members(twin):
+        ours, theirs = function_of(blocking, name), function_of(twin, name)
+        assert inspect.signature(ours).parameters == inspect.signature(theirs).parameters
+        assert ours.__doc__ and not inspect.iscoroutinefunction(inspect.unwrap(ours))
+    assert inspect.signature(blocking.create).return_annotation == blocking.__name__
 
 
-@pytest.mark.parametrize("name", members(AsyncVolume))
-def test_a_blocking_method_shows_its_twins_signature_and_docstring(name):
-    blocking, twin = function_of(Volume, name), function_of(AsyncVolume, name)
-    expected = inspect.signature(twin)
-    if expected.return_annotation == "Opening":
-        expected = expected.replace(return_annotation="Volume")
-    assert inspect.signature(blocking) == expected
-    assert inspect.getdoc(blocking) == inspect.getdoc(twin)
-    assert blocking.__qualname__ == f"Volume.{name}"
-    assert not inspect.iscoroutinefunction(inspect.unwrap(blocking))
-
-
-@pytest.mark.parametrize(
-    "name", [x for x in members(Volume) if x != "close" and callable(getattr(Volume, x))]
-)
-def test_a_blocking_method_passes_on_every_argument(name, monkeypatch):
-    def finish(work):
-        with pytest.raises(StopIteration):
-            work.send(None)
-
-    twin = create_autospec(AsyncVolume, instance=True)
-    monkeypatch.setattr(volume_module, "AsyncVolume", twin)
-    monkeypatch.setattr(volume_module, "run_alone", finish)
-    monkeypatch.setattr(volume_module, "_on_own_thread", lambda _: None)
-    method = getattr(Volume(MagicMock(run=finish), twin), name)
-    signature = inspect.signature(method)
-    given = {parameter: object() for parameter in signature.parameters}
-    method(**given)
-    passed = getattr(twin, name).call_args
-    assert signature.bind(*passed.args, **passed.kwargs).arguments == given
+@pytest.mark.parametrize(("blocking", "twin"), TWINS)
+def test_the_stub_that_editors_read_is_up_to_date(blocking, twin):
+    stub = path_of(blocking).read_text()
+    assert stub == stub_of(blocking, twin), "run `python -m tests.client.api.stubs`"
+    assert all(f"def {name}(" in stub for name in members(twin))

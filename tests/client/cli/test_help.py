@@ -13,7 +13,7 @@ from twinveil.cli.app import build
 from twinveil_agent import cli as agent_command
 
 APPS = {
-    "twinveil": lambda: build(command.VERBS, command.GROUPS),
+    "twinveil": lambda: build(command.TASKS, command.GROUPS),
     "twinveil-agent": lambda: agent_command._build(),
 }
 PYTHON_OR_DOUBLED = r"[<>{}]|\[\[|\]\]|\.\.\.\]?\.\.\.|\b(str|int|float|bool)\b|: None"
@@ -61,3 +61,10 @@ def test_short_flags_of_ls(tmp_path, cli_agents):
 @pytest.mark.parametrize("verb", ["put", "get", "mv"])
 def test_a_lone_path_lacks_its_destination(verb):
     assert "Missing argument 'DEST'" in CliRunner().invoke(APPS["twinveil"](), [verb, "a"]).output
+
+
+def test_help_groups_every_verb_by_task():
+    shown = CliRunner().invoke(APPS["twinveil"](), ["--help"]).output
+    assert re.search(r"^Protect and recover:\n  checkpoint ", shown, re.M)
+    listed = re.findall(r"^  ([a-z]+) {2,}", shown, re.M)
+    assert sorted(listed) == sorted({verb.split()[0] for verb in command.VERBS})

@@ -1,4 +1,4 @@
-"""`twinveil://`, for fsspec and all that is built on it. See docs/fsspec.md."""
+"""`twinveil://`, for fsspec and all that is built on it. See docs/interfaces.md."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""The volume's files as a folder, through FUSE. See docs/mount.md.
+"""The volume's files as a folder, through FUSE. See docs/interfaces.md.
 
 The files themselves are `twinveil.files.opened.posix`. Start at `operations`.
 

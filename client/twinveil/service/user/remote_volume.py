@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from twinveil import Access
-from twinveil.api.record_copy import RecordCopy, RecordLimits
 from twinveil.files.transfer import current_transfer
 from twinveil.service.link import Link
+from twinveil.state.records import RecordCopy, RecordLimits
 
 Records = Mapping[bytes, bytes | None]
 
