@@ -51,7 +51,7 @@ def test_version(cli):
 
 
 def test_every_key_is_documented():
-    page = (Path(__file__).parents[2] / "docs/agent.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/operations.md").read_text()
     assert [key for key in Config.model_fields if f"| `{key}` |" not in page] == []
 
 

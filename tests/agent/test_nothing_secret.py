@@ -80,7 +80,7 @@ def test_logs_and_metrics_hold_no_secret_and_no_offset(tmp_path, s3_bucket, monk
         assert {("secret", Invite.decode(x).secret) for x in invites} <= secrets
         identity = stored(agents[0].store / "agents/agent/identity", StoredIdentity)
         secrets.add(("private_key", identity.private_key))
-        documented = set(re.findall(r"`(\w+)[`{]", (ROOT / "docs/agent.md").read_text()))
+        documented = set(re.findall(r"`(\w+)[`{]", (ROOT / "docs/operations.md").read_text()))
         for agent in agents:
             text = get(agent, "/metrics")[1]
             everything = text + agent.log.read_text()

@@ -1,4 +1,4 @@
-"""The commands of docs/scaling.md, as a user runs them."""
+"""The commands of docs/operations.md, as a user runs them."""
 
 import contextlib
 import random
@@ -12,12 +12,12 @@ from tests.client.fleet.helpers import as_json, create, finish, move, writing
 from tests.support.processes import AgentProcess, running, running_agents
 from twinveil import AgentUnreachableError, Volume
 
-PAGE = Path(__file__).parents[3] / "docs" / "scaling.md"
+PAGE = Path(__file__).parents[3] / "docs" / "operations.md"
 MIB = 2**20
 
 
 def test_the_documented_commands_work_while_a_long_command_writes(tmp_path):
-    section = PAGE.read_text().partition("\n## Commands\n")[2]
+    section = PAGE.read_text().partition("\n## Agents and growth\n")[2]
     commands = re.search(r"```sh\n(.*?)\n```", section, re.DOTALL)[1].splitlines()
     data, said = random.Random(0).randbytes(2 * MIB), {}
     first, other, added = (AgentProcess(tmp_path / x) for x in ("first", "other", "added"))
