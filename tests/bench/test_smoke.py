@@ -1,6 +1,7 @@
 """The benchmarks at tiny sizes. Only structure and byte counts are checked, never speed."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,8 +9,7 @@ from pathlib import Path
 import pytest
 
 from bench.children import CHECKOUT
-from bench.experiments import EXPERIMENTS, experiment
-from bench.report import write_report
+from bench.report import PAGE, ROWS, write_report
 
 
 def bench(folder: Path, *names: str) -> subprocess.CompletedProcess[str]:
@@ -37,15 +37,17 @@ def test_runs_share_volumes_and_merge_into_one_report(tmp_path: Path) -> None:
     assert costs["purposes"]["answers"] == pytest.approx((4096 + 32) / 4096)
     assert 0 < costs["purposes"]["TLS and framing"] < 0.05
 
-    page = (out / "performance.md").read_text()
     assert (out / "bench-traffic.png").read_bytes().startswith(b"\x89PNG")
-    assert "(bench-traffic.png)" in page
-    for name in EXPERIMENTS:
-        for target in getattr(experiment(name), "TARGETS", {}).values():
-            (row,) = (line for line in page.splitlines() if line.startswith(f"| {target.what} |"))
-            assert ("not measured" in row) == (name not in results)
-    write_report(out)
-    assert (out / "performance.md").read_text() == page
+    assert (out / PAGE).read_text().count("| not measured |") == len(ROWS)  # not at full size
+
+
+def test_the_page_shows_the_recorded_figures(tmp_path: Path) -> None:
+    page = (CHECKOUT / "docs" / PAGE).read_text()
+    shutil.copy(CHECKOUT / "docs/results.json", tmp_path)
+    (tmp_path / PAGE).write_text(page.replace(" accesses/s", " edited by hand"))
+    write_report(tmp_path)
+    assert (tmp_path / PAGE).read_text() == page
+    assert "not measured" not in page
 
 
 def test_files_come_back_whole_from_turns_with_raw_accesses(tmp_path: Path) -> None:
