@@ -18,7 +18,7 @@ _CLOUDS = "it needs real clouds"
 # A block is named by its page and its first words. Every other block is run.
 NOT_RUN = {
     ("README.md", "make demo"): "it runs this suite; tests/client/cli/test_demo.py runs the demo",
-    ("agent.md", "twinveil-agent init --store s3://my-bucket"): _CLOUDS,
+    ("operations.md", "twinveil-agent init --store s3://my-bucket"): _CLOUDS,
     ("deploy.md", "infra/deploy up --client-range"): _CLOUDS,
     ("deploy.md", "infra/deploy up --cloud aws"): _CLOUDS,
     ("deploy.md", "git pull && infra/deploy upgrade"): _CLOUDS,
@@ -26,7 +26,7 @@ NOT_RUN = {
     ("deploy.md", "docker build"): "it needs Docker and a public address",
     ("performance.md", "make bench"): "it takes hours; tests/bench/test_smoke.py runs a small one",
     (
-        "scaling.md",
+        "operations.md",
         "twinveil agents list",
     ): "tests/client/fleet/test_commands.py runs it, with its agents",
 }

@@ -88,7 +88,7 @@ def python_command(text, home):
 @pytest.fixture
 def text(script, tmp_path_factory):
     text = "".join(block.text for block in script if "nbdfuse" not in block.text or drivers())
-    if script[0].page not in ("files.md", "sync.md") or "--local" not in text:
+    if script[0].heading not in ("Files", "Sync") or "--local" not in text:
         yield text
         return
     # It has many commands, and agents that stay up save starting two for each.
