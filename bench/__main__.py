@@ -30,7 +30,7 @@ def _arguments() -> argparse.Namespace:
     add("--quick", action="store_true", help="tiny sizes, written to a temporary folder")
     add("--work", type=Path, metavar="DIR", help="keep filled volumes here, and reuse them")
     add("--out", type=Path, metavar="DIR", help="write here instead of docs/")
-    add("--report", action="store_true", help="only draw the plots and rewrite the tables")
+    add("--report", action="store_true", help="only rewrite the page from results.json")
     given = parser.parse_args()
     if unknown := [x for x in given.names + given.skip if x not in EXPERIMENTS]:
         parser.error(f"there is no experiment {unknown[0]!r}: choose from {', '.join(EXPERIMENTS)}")

@@ -1,7 +1,7 @@
 """The experiments. NAME is the module of that name, with `_` for `-`, which defines:
 
 - `async def run(bench: Bench) -> Result`;
-- optionally `TARGETS: dict[str, Target]`, its rows in the table of targets;
+- optionally `TARGETS: dict[str, Target]`, the figures that it aims for;
 - optionally `def plot(figures) -> Figure`, which gets the figures of every experiment, by name.
 """
 

@@ -72,7 +72,7 @@ def verb_command(text, home):
     cli = shutil.copytree(CHECKOUT / "client/twinveil", home / "twinveil") / "cli"
     (cli / "verbs/settle.py").write_text(text)
     listing = cli / "__init__.py"
-    listing.write_text(listing.read_text().replace("VERBS = (", 'VERBS = ("settle",'))
+    listing.write_text(listing.read_text().replace('"Look after": (', '"Look after": ("settle",'))
     return [sys.executable, "-m", "twinveil", "settle"]
 
 

@@ -194,6 +194,7 @@ async def test_a_replaced_agent_that_was_never_told_cannot_mislead_the_new_file(
 @closed_volume
 async def test_a_manual_volume_is_closed_only_if_its_checkpoint_holds_everything(world, liar):
     engine = await world.open()
+    await engine.write_records({b"first": b""})
     async with engine.paused():
         await engine.checkpoints.switch("manual")
     for change in (lambda: engine.write_records(NAME), lambda: world.roster().grow(64), None):
