@@ -16,7 +16,7 @@ from tests.cluster import probe
 from tests.cluster.rig import PASSPHRASE, fill, texts, when_back
 from tests.support.processes import AgentProcess, wait_until
 from twinveil import AgentUnreachableError, StaleStateError, Volume, VolumeLockedError
-from twinveil.cli import GROUPS, build
+from twinveil.cli import GROUPS, TASKS, build
 from twinveil.cluster import ClusterVolume
 from twinveil.cluster.manifest import read_manifest
 from twinveil.cluster.messages import Grant, Place
@@ -112,7 +112,7 @@ def test_only_the_command_gives_up_the_writes_of_a_disk_that_is_gone(rig, tmp_pa
     def command(*words):
         environment = {"TWINVEIL_VOLUME": str(path), "TWINVEIL_PASSPHRASE": PASSPHRASE}
         words = ["cluster", "give-up", "--scheduler", rig.address, *words]
-        app = build(["cluster give-up"], GROUPS)
+        app = build(TASKS, GROUPS)
         return CliRunner().invoke(app, words, env=environment, catch_exceptions=False).stdout
 
     with rig.create(path := tmp_path / "v", 64, 1, lost_after=0, timeout=1) as volume:
