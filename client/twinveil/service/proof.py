@@ -9,7 +9,7 @@ import hmac
 import unicodedata
 from typing import Literal
 
-VERSION = 2  # of all that is said after the greeting
+VERSION = 3  # of all that is said after the greeting
 
 
 def as_bytes(passphrase: str) -> bytes:

@@ -161,7 +161,12 @@ class Impostor:
 
 
 @pytest.mark.parametrize(
-    ("version", "text"), [(1, "another release"), (proof.VERSION, "does not know the passphrase")]
+    ("version", "text"),
+    [
+        (1, "another release"),
+        (2, "another release"),
+        (proof.VERSION, "does not know the passphrase"),
+    ],
 )
 def test_a_holder_of_another_release_or_with_no_proof_counts_as_a_lock(tmp_path, version, text):
     async def scenario():
