@@ -235,8 +235,6 @@ class Membership:
         engine, meta = self._engine, self._meta
         if lost:
             try:
-                if heir is None:
-                    await self._reserve_for_lost(lost)
                 await hand_over(engine, lost, heir, self._drop)
             except TwinveilError:
                 await self._drop_if_idle(heir)
@@ -257,15 +255,6 @@ class Membership:
                 await engine.opened()
         await together(*map(self._let_go, lost or [member]))
         await engine.tell_former_agents()
-
-    async def _reserve_for_lost(self, lost: list[Member]) -> None:
-        """At the agents to which `hand_over` will give their partitions."""
-        engine, meta, cloud = self._engine, self._meta, lost[0].cloud
-        living, homes = [x for x in members_of(engine, cloud) if x not in lost], dict[int, int]()
-        for member in lost:
-            if heirs := [x for x in living if x.store == member.store] or living:
-                homes |= shared_evenly(meta.placement[cloud], member, heirs)
-        await room.reserve_for_moves(engine.dial, meta, cloud, homes, engine.timeout)
 
     async def _move_away(self, member: Member, heir: Member | None) -> None:
         homes = self._meta.placement[member.cloud]

@@ -17,6 +17,7 @@ from twinveil.errors import (
 )
 from twinveil.fleet.balancing import members_of, shared_evenly
 from twinveil.fleet.sharing import count_missing, lacks_levels
+from twinveil.links import room
 from twinveil.oram.faults.mirrors import are_mirrored, copies
 from twinveil.recovery.read_out import Progress
 from twinveil.recovery.repair import repair, require_whole
@@ -77,6 +78,8 @@ async def hand_over(
         moves |= own
         if not sharing or await lacks_levels(engine, heirs[0]):
             uncopied += own
+    if heir is None:  # an heir has been asked for room as it was enrolled
+        await room.reserve_for_moves(engine.dial, meta, cloud, moves, engine.timeout)
     await _check_survivors(engine, lost[0], uncopied)
 
     def switch() -> None:
