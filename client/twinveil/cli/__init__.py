@@ -38,7 +38,6 @@ TASKS = {
     ),
     "Clusters": ("cluster init", "cluster status", "cluster give-up"),
 }
-VERBS = tuple(verb for verbs in TASKS.values() for verb in verbs)
 GROUPS = {
     "users": "Add, list, confirm and remove the users of `serve`.",
     "load": "Resume or abandon a `write --load` or `put --load` that was interrupted.",

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ import pytest
 from tests.client.cli.helpers import PASSPHRASE, Cli
 from tests.support.processes import AgentProcess
 from twinveil import Volume
-from twinveil.cli import VERBS
+from twinveil.cli import TASKS
 from twinveil.cli.terminal.passphrase import obtain
 
 
@@ -23,7 +24,7 @@ def test_help_lists_every_verb_without_heavy_imports() -> None:
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "aiohttp", "cryptography"}
-    assert all(f"  {verb.split()[0]} " in done.stdout for verb in VERBS)
+    assert all(f"  {verb.split()[0]} " in done.stdout for verb in chain(*TASKS.values()))
 
 
 def test_version() -> None:
