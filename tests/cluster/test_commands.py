@@ -17,6 +17,7 @@ from tests.cluster.rig import spawn
 from tests.support.processes import wait_until
 from twinveil import LocalStateError, TwinveilError
 from twinveil.cli.shared.cluster.opening import Dask
+from twinveil.cluster import ClusterVolume
 from twinveil.cluster.runtime.schedulers import NOTE_FILE, NamedScheduler, remember, remembered
 
 DATA = random.Random(0).randbytes(50_000)
@@ -115,3 +116,13 @@ def test_an_address_is_checked_before_anything_is_contacted():
             given.named()
     with pytest.raises(FileNotFoundError):
         Dask("tls://127.0.0.1:1", f"{__file__}.missing").named()
+
+
+@pytest.mark.parametrize(("options", "written"), [((), ["v-recovery.txt"]), (("--no-key",), [])])
+def test_init_on_real_agents_writes_the_recovery_file(rig, tmp_path, options, written):
+    cli, invites = Cli(tmp_path / "v"), [f"--agent={x}" for x in rig.invites()]
+    words = "cluster", "init", "--size=256k", "--shards=1", "--scheduler", rig.address
+    assert (b"Carry it away" in cli(*words, *invites, *options).stdout) == bool(written)
+    assert [path.name for path in tmp_path.glob("v-*")] == written
+    for name in written:
+        ClusterVolume.destroy(tmp_path / name, passphrase=PASSPHRASE)
